@@ -126,9 +126,9 @@ impl Entry {
             Ok(Op::Join) => (EntryKind::Join, Value::Null),
             Ok(Op::Retire) => (EntryKind::Retire, Value::Null),
             Ok(Op::Dismiss(id)) => (EntryKind::Dismiss, json!({"write": id})),
-            Ok(Op::Void(heads)) => (
+            Ok(Op::Void { runs, .. }) => (
                 EntryKind::Lost,
-                json!({"through": heads.iter().map(|head| head.last_write()).collect::<Vec<_>>()}),
+                json!({"through": runs.iter().map(|head| head.last_write()).collect::<Vec<_>>()}),
             ),
             Ok(Op::Lost { id, .. }) => (EntryKind::Lost, json!({"write": id})),
             Err(_) => (EntryKind::Lost, Value::Null),

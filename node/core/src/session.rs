@@ -10,7 +10,7 @@ use serde::{Deserialize, Serialize};
 use crate::log::ids::{Commit, Head};
 use crate::state::cell;
 use crate::store::table::Readable;
-use crate::store::tables::{Meta, Tables, local};
+use crate::store::tables::{Meta, Tables};
 use crate::{Error, ErrorKind, Result, View, codec};
 
 /// The guarantees that a session asks for. Combine them with `|`.
@@ -278,6 +278,6 @@ pub(crate) fn is_off_chain<T: Readable>(
         return Ok(hash != commit.hash);
     }
     Ok(commit.height > meta.commit.height
-        || tables.local.get(&[local::ABANDONED, &commit.hash].concat())?.is_some()
+        || tables.has_abandoned(&commit.hash)?
         || (commit.term != meta.commit.term && tables.lineage(root)?.rules_out(commit)))
 }

@@ -28,7 +28,13 @@ pub(crate) enum Op<'a> {
     Retire,
     Dismiss(WriteId),
     /// Declares that these runs will never commit, which frees the runs that name them.
-    Void(#[serde(deserialize_with = "codec::list")] Vec<Head>),
+    Void {
+        #[serde(deserialize_with = "codec::list")]
+        runs: Vec<Head>,
+        /// The header of the block that the author has just left for a snapshot, or empty.
+        #[serde(with = "serde_bytes")]
+        abandoned: &'a [u8],
+    },
     /// Lists in the error log a write that will never commit.
     Lost {
         id: WriteId,

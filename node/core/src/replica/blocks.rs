@@ -67,7 +67,7 @@ impl Txn<'_, '_> {
             return Ok(landing);
         };
         self.check_headers(fresh.iter().map(|(header, _)| header), last)?;
-        self.watch_for_clone(&last.header);
+        self.watch_for_clone(last);
         for (header, block) in &fresh {
             let Some(runs) = self.runs_of(block)? else {
                 landing.wants_whole_runs = true;
@@ -329,6 +329,11 @@ impl Txn<'_, '_> {
             && self.layer.tables.runs_from(*id)?.next().is_none()
         {
             self.note(Receipt { id: *id, outcome: Outcome::Conflict, csn: Some(self.csn) });
+        }
+        if let (Op::Void { abandoned, .. }, Judge::Afresh(_), Verdict::Applied) =
+            (&op, judge, &verdict)
+        {
+            self.watch_abandoned(abandoned)?;
         }
         self.layer.spoil(position, &old, &changes)?;
         self.layer.commit(&changes)?;

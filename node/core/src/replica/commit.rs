@@ -6,6 +6,7 @@ use bayou_certs::{DeviceId, DeviceKey};
 
 use super::admit::Readiness;
 use super::blocks::Judge;
+use super::clones::CloneWatch;
 use super::{Replica, Txn};
 use crate::limits::BLOCK_TARGET_BYTES;
 use crate::log::block::{
@@ -17,12 +18,7 @@ use crate::log::run::Run;
 use crate::state::digest::Digest;
 use crate::state::execute::Standing;
 use crate::store::tables::local;
-use crate::{Error, Event, Result, codec};
-
-pub(super) const CLONE_ALARM: &str = "another running copy of this primary is committing, so this one has stopped; \
-    shut one of the two down and restart the other";
-/// A restored primary meets its own old blocks too, but not new ones time after time.
-const CLONE_STRIKES: u8 = 3;
+use crate::{Error, Result, codec};
 
 /// The runs committed since the last block, each with its encoded verdicts.
 #[derive(Default)]
@@ -31,24 +27,6 @@ pub(super) struct OpenBlock {
     body: BodyHasher,
     bytes: usize,
     stamp: u64,
-}
-
-/// Notices blocks that were signed with this device's key by somebody else, while it was running.
-#[derive(Clone, Copy, Default)]
-pub(super) struct CloneWatch {
-    since_secs: u64,
-    strikes: u8,
-    committed_since_strike: bool,
-}
-
-impl CloneWatch {
-    pub(super) fn since(since_secs: u64) -> Self {
-        Self { since_secs, ..Self::default() }
-    }
-
-    pub(super) fn has_tripped(&self) -> bool {
-        self.strikes >= CLONE_STRIKES
-    }
 }
 
 impl Replica {
@@ -154,7 +132,7 @@ impl Txn<'_, '_> {
             self.me(),
             self.layer.meta.commit.hash,
         )?;
-        self.memory.clone_watch = CloneWatch::since(self.host().wall_secs());
+        self.memory.clone_watch = CloneWatch::new(self.host().wall_secs(), &self.layer.meta.commit);
         self.memory.split_alarm = false;
         self.sign_block(term, Some(change))
     }
@@ -185,7 +163,7 @@ impl Txn<'_, '_> {
             .iter()
             .map(|(run, verdicts)| BlockEntry { run: Carried::Whole(run), verdicts });
         self.store_block(&signed, Block { header: &signed.bytes, entries: entries.collect() })?;
-        self.memory.clone_watch.committed_since_strike = true;
+        self.memory.clone_watch.note_signed(&self.layer.meta.commit);
         self.news.own_blocks.push(header.height);
         Ok(())
     }
@@ -218,21 +196,5 @@ impl Txn<'_, '_> {
     pub(super) fn save_digest(&mut self) -> Result<()> {
         let Some(digest) = &self.layer.digest else { return Ok(()) };
         self.layer.tables.local.put_record(local::DIGEST, &(self.layer.meta.commit.hash, digest))
-    }
-
-    /// Called with the newest block that came from a peer, before this replica moves to it.
-    pub(super) fn watch_for_clone(&mut self, block: &BlockHeader) {
-        let is_mine = self.memory.lineage.primary() == Some(self.me())
-            && block.term == self.layer.meta.commit.term;
-        let watch = &mut self.memory.clone_watch;
-        if is_mine
-            && block.time_secs >= watch.since_secs
-            && std::mem::take(&mut watch.committed_since_strike)
-        {
-            watch.strikes += 1;
-            if watch.has_tripped() {
-                self.news.events.push(Event::Alarm { message: CLONE_ALARM.into() });
-            }
-        }
     }
 }

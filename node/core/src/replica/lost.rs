@@ -26,8 +26,9 @@ const COMPACTED: &str = "this is how it stood on a chain of commits that lost to
 impl Txn<'_, '_> {
     /// Drops the runs of the logs in `self.forked` that do not follow their log's committed head.
     ///
-    /// `void` names further runs that are known to be gone.
-    pub(super) fn drop_dead_runs(&mut self, void: Vec<Head>) -> Result<()> {
+    /// `void` names further runs that are known to be gone, and `abandoned` is the header of the block
+    /// that this replica has just left, or empty.
+    pub(super) fn drop_dead_runs(&mut self, void: Vec<Head>, abandoned: &[u8]) -> Result<()> {
         let mut void = BTreeSet::from_iter(void);
         let mut listings = Vec::new();
         for log in std::mem::take(&mut self.forked) {
@@ -43,7 +44,7 @@ impl Txn<'_, '_> {
             }
         }
         for runs in Vec::from_iter(void).chunks(VOIDS_PER_WRITE) {
-            listings.push(Draft::new(&Op::Void(runs.to_vec()))?);
+            listings.push(Draft::new(&Op::Void { runs: runs.to_vec(), abandoned })?);
         }
         self.author_unbound(&listings)
     }
@@ -121,7 +122,7 @@ fn listing(run: &Run, index: usize, author: DeviceId, why: &str) -> Result<Optio
     let (id, op) = (run.id(index), run.op_bytes(index));
     let reason = &format!("write {id} {why}");
     let draft = match run.op(index)? {
-        Op::Void(_) => return Ok(None),
+        Op::Void { .. } => return Ok(None),
         lost @ Op::Lost { .. } => Draft::new(&lost),
         _ => Draft::new(&Op::Lost { id, author, reason, op }),
     };

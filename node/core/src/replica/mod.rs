@@ -6,6 +6,7 @@
 mod admit;
 mod author;
 mod blocks;
+mod clones;
 mod commit;
 mod compact;
 mod differences;
@@ -28,6 +29,7 @@ use serde_bytes::Bytes;
 pub(crate) use self::admit::Admission;
 pub(crate) use self::author::next_stamp;
 pub use self::author::{Batch, Written};
+use self::clones::{CLONE_ALARM, CloneWatch};
 pub use self::compact::Retention;
 pub use self::members::{Member, MemberState};
 pub use self::reader::{Index, Procedure, Reader, Reading, View};
@@ -91,7 +93,7 @@ struct Memory {
     /// What this device's log has already named, so that its next run names only what is new.
     named_runs: BTreeSet<Hash>,
     named_commit: Commit,
-    clone_watch: commit::CloneWatch,
+    clone_watch: CloneWatch,
     split_alarm: bool,
 }
 
@@ -165,7 +167,7 @@ impl Replica {
     }
 
     fn load(device: Device, store: Store, chain: Chain) -> Result<Self> {
-        let clone_watch = commit::CloneWatch::since(device.host.wall_secs());
+        let now_secs = device.host.wall_secs();
         let mut replica = Self {
             store: Arc::new(store),
             context: Context {
@@ -175,7 +177,7 @@ impl Replica {
                 pinned_height: None,
                 awaits_salvage: false,
             },
-            memory: Memory { clone_watch, ..Memory::default() },
+            memory: Memory::default(),
             meta: Meta::default(),
             openings: 0,
             authors: HashMap::new(),
@@ -183,6 +185,7 @@ impl Replica {
             version: 0,
         };
         replica.refresh()?;
+        replica.memory.clone_watch = CloneWatch::new(now_secs, &replica.meta.commit);
         Ok(replica)
     }
 
@@ -300,11 +303,8 @@ impl Replica {
 
     /// What is wrong with the commit chain and needs the operator.
     pub(crate) fn alarms(&self) -> impl Iterator<Item = Warning> {
-        let clone = (
-            self.memory.clone_watch.has_tripped(),
-            WarningKind::ClonedPrimary,
-            commit::CLONE_ALARM,
-        );
+        let clone =
+            (self.memory.clone_watch.has_tripped(), WarningKind::ClonedPrimary, CLONE_ALARM);
         let split = (self.memory.split_alarm, WarningKind::TwoPrimaries, snapshot::SPLIT_ALARM);
         [clone, split]
             .into_iter()

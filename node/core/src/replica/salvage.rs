@@ -9,7 +9,6 @@ use super::{Admission, Device, MemberState, Replica, Txn};
 use crate::log::ids::{Commit, Position, RunKey};
 use crate::log::run::Run;
 use crate::state::cell::{self, LogRecord};
-
 use crate::store::leaves::Leaves;
 use crate::store::lookup::StoredBlock;
 use crate::store::table::{ReadOnly, Table};
@@ -213,8 +212,9 @@ impl Replica {
             differences.of_new(cell).map(|difference| found.extend(difference))
         });
         salvaged.may_have_lost_writes |= !is_whole;
-        salvaged.listed_changes = self
-            .transact(|txn| txn.drop_dead_runs(missing).and_then(|()| txn.list_remaining(found)))?;
+        salvaged.listed_changes = self.transact(|txn| {
+            txn.drop_dead_runs(missing, &[]).and_then(|()| txn.list_remaining(found))
+        })?;
         Ok(())
     }
 

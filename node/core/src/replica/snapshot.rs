@@ -14,7 +14,7 @@ use crate::log::ids::{Hash, LogId, WriteId};
 use crate::log::lineage::Lineage;
 use crate::state::cell::{self, Failure, LogRecord};
 use crate::state::digest::Digest;
-use crate::store::lookup::StoredBlock;
+use crate::store::lookup::{StoredBlock, abandoned_key};
 use crate::store::tables::local;
 use crate::{Error, Event, Outcome, Receipt, Result, codec};
 
@@ -141,8 +141,8 @@ impl Txn<'_, '_> {
 
     /// Makes `staging` the state. The old state is in `staging` from then until it is discarded.
     fn switch(&mut self, head: &SignedHeader, lineage: Lineage, offer: &Offer) -> Result<()> {
-        let old_commit = self.layer.meta.commit;
-        self.watch_for_clone(&head.header);
+        let (old_commit, old_head) = (self.layer.meta.commit, self.layer.meta.head.clone());
+        self.watch_for_clone(head);
         let tables = &mut *self.layer.tables;
         std::mem::swap(&mut tables.state, &mut tables.staging);
         self.layer.meta.swapped ^= true;
@@ -158,7 +158,7 @@ impl Txn<'_, '_> {
                 &mut uncovered,
                 &offer.own_blocks.iter().copied().collect(),
             )?;
-            self.layer.tables.local.put(&[local::ABANDONED, &old_commit.hash].concat(), &[])?;
+            self.layer.tables.local.put(&abandoned_key(&old_commit.hash), &[])?;
             self.note_moved_outcomes(head.header.csn)?;
             self.news.events.push(Event::CommitsReplaced);
         }
@@ -175,7 +175,7 @@ impl Txn<'_, '_> {
         // Whatever `uncovered` still names was compacted here, so only its effects are left to report.
         let differences =
             if uncovered.is_empty() { Vec::new() } else { self.differences(&old_commit.hash)? };
-        self.drop_dead_runs(uncovered.into_values().collect())?;
+        self.drop_dead_runs(uncovered.into_values().collect(), &old_head)?;
         self.layer.spoil_all()?;
         self.list_remaining(differences).map(drop)
     }
@@ -228,7 +228,7 @@ impl Txn<'_, '_> {
                 parted = true;
             }
             if parted {
-                self.layer.tables.local.put(&[local::ABANDONED, &hash].concat(), &[])?;
+                self.layer.tables.local.put(&abandoned_key(&hash), &[])?;
             }
         }
         Ok(())

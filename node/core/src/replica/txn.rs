@@ -75,7 +75,7 @@ impl<'a, 'txn> Txn<'a, 'txn> {
             if self.forked.is_empty() {
                 break;
             }
-            self.drop_dead_runs(Vec::new())?;
+            self.drop_dead_runs(Vec::new(), &[])?;
         }
         self.close_block()?;
         self.save_digest()?;

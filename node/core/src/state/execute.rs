@@ -43,7 +43,7 @@ pub(crate) struct Standing {
 pub(crate) fn right_needed(op: &Op) -> Option<Rights> {
     match op {
         Op::Join | Op::Retire | Op::Grant { .. } => None,
-        Op::Void(_) | Op::Lost { .. } => Some(Rights::SERVER),
+        Op::Void { .. } | Op::Lost { .. } => Some(Rights::SERVER),
         _ => Some(Rights::WRITE),
     }
 }
@@ -279,7 +279,9 @@ fn apply_op<T: Readable>(workspace: &mut Workspace<T>, write: &Subject) -> Resul
                 workspace.set(cell::failure(*id), Some(&codec::encode(&dismissed)));
             }
         }
-        Op::Void(runs) => runs.iter().for_each(|run| workspace.set(cell::void(run), Some(&[]))),
+        Op::Void { runs, .. } => {
+            runs.iter().for_each(|run| workspace.set(cell::void(run), Some(&[])))
+        }
         Op::Lost { id, author, reason, op } => {
             // Under other names, so that no declaration can make a real write seem to have failed.
             // The first tells apart the versions of a forked log, and the second serves receipts.

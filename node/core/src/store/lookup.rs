@@ -42,6 +42,10 @@ pub(crate) fn by_log_key(head: &Head) -> Vec<u8> {
     [head.last_write().key().as_slice(), &head.run_key().0].concat()
 }
 
+pub(crate) fn abandoned_key(block: &Hash) -> Vec<u8> {
+    [local::ABANDONED, block].concat()
+}
+
 impl<T: Readable> Tables<T> {
     pub(crate) fn log_record(&self, log: LogId) -> Result<Option<LogRecord>> {
         self.state.record(&cell::log(log))
@@ -127,6 +131,11 @@ impl<T: Readable> Tables<T> {
         }
         let Some(stored) = self.blocks.get(&height.to_be_bytes())? else { return Ok(None) };
         Ok(Some(SignedHeader::parse(collection, StoredBlock::decode(&stored)?.header)?.hash))
+    }
+
+    /// Whether this replica once had this block, on a chain that then lost.
+    pub(crate) fn has_abandoned(&self, block: &Hash) -> Result<bool> {
+        Ok(self.local.get(&abandoned_key(block))?.is_some())
     }
 
     pub(crate) fn lineage(&self, root: &Root) -> Result<Lineage> {

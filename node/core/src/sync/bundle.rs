@@ -326,8 +326,7 @@ fn apply(held: &mut super::held::Held, part: Content) -> Result<()> {
 /// Whether a part from a losing chain begins after commits whose writes this replica never had.
 fn skips_lost_commits(replica: &Replica, part: &Content) -> Result<bool> {
     let start = &part.needs.commit;
-    let abandoned = [local::ABANDONED, &start.hash].concat();
-    let was_held = replica.store.snapshot()?.tables.local.get(&abandoned)?.is_some();
+    let was_held = replica.store.snapshot()?.tables.has_abandoned(&start.hash)?;
     Ok(start.outranks(&part.commit) || (replica.has_beaten(start)? && !was_held))
 }
 

@@ -10,10 +10,10 @@ use crate::{Replica, Result, Warning, WarningKind};
 
 /// A pin keeps the file from reusing space, so it outlasts a short cut and no more.
 const PIN_MS: u64 = 120_000;
+const PINS: usize = 2;
 
 const HELD_BACK: &str = "was made through a server, and follows writes that had not reached its author when it \
     retired; it can still commit if another replica has it";
-const PINS: usize = 2;
 
 pub(super) struct Held {
     pub replica: Replica,

@@ -249,7 +249,7 @@ impl Promises {
         for index in 0..run.len() {
             replay.has_procedures |=
                 !is_denied && matches!(run.op(index), Ok(Op::AddProcedure { .. }));
-            self.has_voids |= matches!(run.op(index), Ok(Op::Void(_)));
+            self.has_voids |= matches!(run.op(index), Ok(Op::Void { .. }));
             let Some(&action) = self.by_bytes.get(run.op_bytes(index)) else { continue };
             let missing = self.causes[action].iter().find(|cause| !replay.done.contains_key(cause));
             assert!(

@@ -14,6 +14,8 @@ use crate::{Draft, Error, Result, View};
 const STEPS: std::ops::Range<usize> = 10..30;
 const LONG_RUN_STEPS: std::ops::Range<usize> = 30..80;
 const MOST_NODES: usize = 6;
+/// Replicas that keep each other busy must fail the run, not make it endless.
+const MOST_EVENTS_IN_A_PAUSE: usize = 5_000;
 const YEAR_2099_SECS: u64 = 4_070_908_800;
 
 /// What may happen beside writes and syncs.
@@ -170,9 +172,13 @@ impl Simulation {
     /// Checks after every event, since a block must be seen before a rival replaces it.
     fn run_for(&mut self, duration_us: u64) {
         let end_us = self.world.now_us() + duration_us;
+        let mut events = 0;
         while self.world.step(end_us) {
+            events += 1;
+            assert!(events < MOST_EVENTS_IN_A_PAUSE, "the network does not go quiet");
             self.check_all();
         }
+
         self.world.run_for(end_us - self.world.now_us());
     }
 

@@ -298,29 +298,3 @@ fn nothing_rolls_back_past_a_hand_over_and_two_hand_overs_raise_an_alarm() {
     world.sync(2, 1).unwrap();
     assert_eq!((world.value(1, "counter"), world.status(2).warnings), (json!(10), vec![]));
 }
-
-#[test]
-fn a_primary_that_keeps_meeting_its_clone_stops_committing_and_says_so() {
-    let mut world = synced(2);
-    let clone = world.copy_node(0, false);
-    for _ in 0..4 {
-        world.write(clone, increment());
-        world.write_all(0, &vec![increment(); 3]).unwrap();
-        [0, clone, 0, clone].into_iter().for_each(|node| drop(world.sync(node, 1)));
-    }
-    let stopped: Vec<usize> = [0, clone]
-        .into_iter()
-        .filter(|node| {
-            world
-                .status(*node)
-                .warnings
-                .iter()
-                .any(|warning| warning.kind == WarningKind::ClonedPrimary)
-        })
-        .collect();
-    assert_eq!(stopped.len(), 1);
-    assert!(!world.write(stopped[0], increment()).is_committed());
-    [0, clone, 0, clone].into_iter().for_each(|node| world.sync(node, 1).map(drop).unwrap());
-    world.assert_agree(&[0, 1, clone]);
-    assert_eq!(world.value(1, "counter"), 17);
-}

@@ -1,5 +1,6 @@
 //! Whole replicas and engines, on the simulated clock, disk and network.
 
+mod clones;
 mod compaction;
 mod disks;
 mod faults;
