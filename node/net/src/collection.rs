@@ -254,7 +254,8 @@ impl Collection {
     /// Syncs both ways with the node at `address`, until both hold the same, and hangs up.
     pub async fn sync(&self, address: &str) -> Result<SyncReport> {
         let network = self.node.running()?.network.clone();
-        self.node.on_runtime(network.sync_once(Target::parse(address)?, self.id())).await
+        let synced = self.node.on_runtime(network.sync_once(Target::parse(address)?, self.id()));
+        synced.await.map(|(_, report)| report)
     }
 
     /// How the replica stands: its commits, its peers, and anything that is wrong.

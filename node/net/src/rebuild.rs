@@ -63,13 +63,7 @@ impl Node {
             })
             .await?;
         let (network, target) = (workshop.0.running()?.network.clone(), Target::parse(address)?);
-        let first_sync = async move {
-            let visit = network.visit(&target).await?;
-            let peer = visit.sync(id).await.map(|_| visit.device);
-            visit.leave().await;
-            peer
-        };
-        let peer = workshop.0.on_runtime(first_sync).await?;
+        let (peer, _) = workshop.0.on_runtime(network.sync_once(target, id)).await?;
 
         let path = directory.file(id, directory::STORE);
         let old_store = path.with_added_extension(format!("damaged-{now_us}"));

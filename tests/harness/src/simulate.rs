@@ -19,6 +19,9 @@ fn main() -> ExitCode {
             return ExitCode::from(2);
         }
     };
+    if std::env::var_os("BAYOU_TRACE").is_none() {
+        hide_panics_in_redb();
+    }
     let (start, mut tally, mut passed, mut failed) = (Instant::now(), Tally::new(), 0, Vec::new());
     for seed in seeds.take_while(|_| start.elapsed() < limit) {
         match std::panic::catch_unwind(std::panic::AssertUnwindSafe(|| {
@@ -37,4 +40,14 @@ fn main() -> ExitCode {
     }
     println!("simulator: {passed} passed, {} failed", failed.len());
     if failed.is_empty() { ExitCode::SUCCESS } else { ExitCode::FAILURE }
+}
+
+/// It panics at some of the damage that runs do on purpose. Any other panic of its fails the run.
+fn hide_panics_in_redb() {
+    let report = std::panic::take_hook();
+    std::panic::set_hook(Box::new(move |panic| {
+        if !panic.location().is_some_and(|place| place.file().contains("/redb-")) {
+            report(panic);
+        }
+    }));
 }

@@ -18,7 +18,8 @@ use crate::{Outcome, Receipt, Result};
 /// Keeps a declaration far below the limit on a write.
 const VOIDS_PER_WRITE: usize = 4096;
 
-const FORKED: &str = "was made by two copies of one device, and the other copy's log was committed";
+pub(super) const FORKED: &str =
+    "was made by two copies of one device, and the other copy's log was committed";
 const CUT_OFF: &str = "follows commits that were lost to a rival chain; it can still commit if another replica has those";
 const COMPACTED: &str = "this is how it stood on a chain of commits that lost to a rival; \
     that chain's writes were already compacted";

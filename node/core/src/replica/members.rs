@@ -262,11 +262,8 @@ impl Replica {
         self.add_revocations(vec![revocation])
     }
 
-    /// Stops writing, says so in the log, and hands over to `heir` if this is the primary.
-    ///
-    /// Sync with `heir` afterwards, then call [`Engine::finish_retiring`](crate::Engine::finish_retiring).
-    pub fn begin_retiring(&mut self, heir: DeviceId) -> Result<()> {
-        self.check_can_take_charge(heir)?;
+    /// The caller has checked that `heir` can take charge.
+    pub(crate) fn begin_retiring(&mut self, heir: DeviceId) -> Result<()> {
         self.transact(|txn| {
             if txn.layer.meta.retirement == Retirement::Active {
                 txn.author(&[Draft::new(&Op::Retire)?])?;

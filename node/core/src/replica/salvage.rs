@@ -5,6 +5,7 @@ use std::sync::Arc;
 use bayou_certs::{Chain, DeviceId, Revocation};
 
 use super::differences::Differences;
+use super::lost::FORKED;
 use super::{Admission, Device, MemberState, Replica, Txn};
 use crate::log::ids::{Commit, Position, RunKey};
 use crate::log::run::Run;
@@ -22,6 +23,7 @@ const UNSHARED: &str =
     "this is how it stood in a store that was rebuilt from a peer which lacked its last commits";
 
 /// What [`Replica::salvage`] found.
+#[derive(Debug)]
 pub struct Salvaged {
     /// Writes that were gained.
     pub kept_writes: u64,
@@ -243,11 +245,14 @@ impl Replica {
 }
 
 impl Txn<'_, '_> {
-    /// Says whether the run is now held.
+    /// Says whether all that the run follows was there.
     fn admit_or_list(&mut self, run: &Run, author: DeviceId) -> Result<bool> {
         match self.admit(run)? {
             Admission::Early | Admission::Unlinked => {
                 self.list_stranded(run, author, STRANDED).map(|()| false)
+            }
+            Admission::Known if self.layer.tables.has_displaced(&run.head)? => {
+                self.list_stranded(run, author, FORKED).map(|()| true)
             }
             Admission::Taken | Admission::Known => Ok(true),
         }

@@ -34,7 +34,14 @@ pub(super) struct Place {
 
 impl Place {
     pub(super) fn next(self) -> Self {
-        Self { number: self.number + 1, ..self }
+        Self { number: self.number.wrapping_add(1), ..self }
+    }
+
+    /// Whether these bytes are what is left of this record, even if one field of it is damaged.
+    fn seems_to_start(self, bytes: &[u8]) -> bool {
+        bytes.split_at_checked(ROUND_BYTES).is_some_and(|(round, rest)| {
+            round == self.round || rest.starts_with(&self.number.to_be_bytes())
+        })
     }
 }
 
@@ -117,17 +124,20 @@ impl Journal {
         self.file.read(0, &mut bytes).map(|()| bytes).map_err(storage_error)
     }
 
-    /// The changes of every record that can be read, of whatever round, and whether one is missing
-    /// from before a later one.
+    /// The changes of every record that can be read, of whatever round, and whether there are signs
+    /// of one that cannot. A last record that a crash tore is such a sign too.
     pub(super) fn every_change(&self) -> Result<(Changes, bool)> {
         let (bytes, mut changes) = (self.read()?, Changes::default());
-        let (mut rest, mut last, mut has_gap) = (bytes.as_slice(), None::<Place>, false);
+        let mut rest = bytes.as_slice();
+        let mut has_gap = record(rest).is_none() && rest.iter().any(|byte| *byte != 0);
+        let mut last = None::<Place>;
         while let Some((place, body, after)) =
             (0..rest.len()).find_map(|start| record(&rest[start..]))
         {
-            has_gap |= last.map_or(place.number != 0, |last| {
-                last.round == place.round && last.number.checked_add(1) != Some(place.number)
-            });
+            let skips_some =
+                last.is_some_and(|last| last.round == place.round && last.next() != place);
+            has_gap |=
+                skips_some || (record(after).is_none() && place.next().seems_to_start(after));
             changes.bytes.extend(body);
             (rest, last) = (after, Some(place));
         }

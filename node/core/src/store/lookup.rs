@@ -7,7 +7,7 @@ use serde_bytes::ByteBuf;
 use super::table::Readable;
 use super::tables::{CommittedRun, Meta, StoredRun, Tables, local};
 use crate::log::block::{Block, Carried, SignedHeader};
-use crate::log::ids::{Hash, Head, LogId, RunKey, WriteId};
+use crate::log::ids::{Hash, Head, LogId, RunKey, WriteId, short};
 use crate::log::lineage::Lineage;
 use crate::log::run::Run;
 use crate::state::cell::{self, LogRecord};
@@ -59,6 +59,15 @@ impl<T: Readable> Tables<T> {
     /// Whether this run's numbers are committed: by the run itself, unless its log forked.
     pub(crate) fn has_committed(&self, head: &Head) -> Result<bool> {
         Ok(self.log_record(head.log)?.is_some_and(|record| record.head.seq >= head.seq))
+    }
+
+    /// Whether another run has visibly committed under this one's numbers.
+    pub(crate) fn has_displaced(&self, head: &Head) -> Result<bool> {
+        let Some(log) = self.log_record(head.log)?.filter(|log| log.head.seq >= head.seq) else {
+            return Ok(false);
+        };
+        let committed = self.committed_run(head.last_write())?;
+        Ok(!committed.map_or(log.covers(head), |run| run.hash == short(&head.hash)))
     }
 
     /// Whether a run that names this one need not wait for it to commit.

@@ -103,8 +103,16 @@ struct Saved {
     own_log: Option<(Head, CertId)>,
     /// Signed, and not yet known to be committed; oldest first.
     runs: Vec<SavedRun>,
-    /// The writes of calls that no server has acknowledged, by their hash; oldest first.
-    unanswered: Vec<(Hash, Vec<WriteId>)>,
+    /// The calls that no server has acknowledged, by the hash of their writes; oldest first.
+    unanswered: Vec<(Hash, Signed)>,
+}
+
+/// Where some writes were put.
+#[derive(Clone, Default, Serialize, Deserialize)]
+struct Signed {
+    ids: Vec<WriteId>,
+    /// A run that is, or follows, the one with the last of them.
+    head: Option<Head>,
 }
 
 #[derive(Clone, Serialize, Deserialize)]
@@ -169,7 +177,7 @@ impl Client {
         Ok(runs.filter(|run| !run.had_replica).map(|run| run.bytes.into_vec()).collect())
     }
 
-    pub(crate) fn store(&self) -> Result<()> {
+    fn store(&self) -> Result<()> {
         let mut bytes = codec::encode_onto(vec![VERSION], &self.saved);
         bytes.extend(crc32fast::hash(&bytes).to_be_bytes());
         (self.save)(&bytes)
@@ -398,12 +406,13 @@ impl Client {
             "bayou retry",
             &[&codec::encode(&drafts.iter().map(|draft| &draft.bytes).collect::<Vec<_>>())],
         );
-        let retried = self
-            .saved
-            .unanswered
-            .iter()
-            .find(|(call, _)| *call == fingerprint)
-            .map(|(_, ids)| ids.clone());
+        let retried = |saved: &Saved| {
+            saved
+                .unanswered
+                .iter()
+                .find(|(call, _)| *call == fingerprint)
+                .map(|(_, signed)| signed.clone())
+        };
 
         let is_forgotten = |head: &Head| self.saved.runs.iter().all(|run| run.head != *head);
         let (head_state, saved) = saved.split_at(saved.len().min(own_head.iter().len()));
@@ -411,35 +420,34 @@ impl Client {
         let cut_off = own_head.filter(|head| !is_known && is_forgotten(head));
         let mut stuck = self.offer_saved(call, saved, stamp).await?;
         // The second offer is for writes that the first moved to a new log.
-        if writes.is_empty()
-            && !stuck.is_empty()
-            && !self.offer_saved(call, &[], stamp).await?.is_empty()
-        {
+        if !stuck.is_empty() && (writes.is_empty() || retried(&self.saved).is_some()) {
+            stuck = self.offer_saved(call, &[], stamp).await?;
+        }
+        if writes.is_empty() && !stuck.is_empty() {
             return Err(Error::new(
                 ErrorKind::Behind,
                 "this server lacks writes that some of this device's follow, so those are held back; sync it, or try another",
             ));
         }
         stuck.extend(cut_off.map(|head| head.log));
-        let ids = match retried {
-            Some(ids) => ids,
-            None if drafts.is_empty() => Vec::new(),
+        let Signed { ids, head } = match retried(&self.saved) {
+            Some(signed) => signed,
+            None if drafts.is_empty() => Signed::default(),
             None => {
                 let held = self.saved.runs.len();
-                let ids = self.sign(&drafts, stamp, &needs, &stuck)?;
+                let signed = self.sign(&drafts, stamp, &needs, &stuck)?;
                 let unanswered = &mut self.saved.unanswered;
                 unanswered.drain(..unanswered.len().saturating_sub(UNANSWERED_CALLS - 1));
-                unanswered.push((fingerprint, ids.clone()));
+                unanswered.push((fingerprint, signed.clone()));
                 self.store()?;
                 self.offer_saved(call, &vec![RunState::Held; held], stamp).await?;
-                ids
+                signed
             }
         };
         let receipts = self.receipts(call, &ids).await?.into_iter().collect::<Option<Vec<_>>>().ok_or_else(|| {
             Error::new(ErrorKind::Behind, "this server lacks writes that the saved write follows; try the same write on another")
         })?;
-        let heads =
-            self.saved.own_log.iter().map(|(head, _)| *head).filter(|_| !ids.is_empty()).collect();
+        let heads = head.into_iter().collect();
         self.saved.unanswered.retain(|(call, _)| *call != fingerprint);
         // The write is made, and an error now would have the caller make it again.
         self.store()
@@ -456,7 +464,7 @@ impl Client {
         stamp: u64,
     ) -> Result<BTreeSet<LogId>> {
         let (mut stuck, mut forked, mut done) = (BTreeSet::new(), BTreeSet::new(), BTreeSet::new());
-        let mut again = Vec::new();
+        let (mut again, mut old_ids) = (Vec::new(), Vec::new());
         for (index, SavedRun { head, bytes, .. }) in self.saved.runs.clone().into_iter().enumerate()
         {
             let mut state = states.get(index).copied().unwrap_or(RunState::Missing);
@@ -477,6 +485,7 @@ impl Client {
                     let run = Run::parse(self.collection(), bytes.into_vec())?;
                     for index in 0..run.len() {
                         again.push(Draft::new(&run.op(index)?)?);
+                        old_ids.push(run.id(index));
                     }
                     forked.insert(head.log);
                     done.insert(head);
@@ -486,22 +495,29 @@ impl Client {
         self.saved.runs.retain(|run| !done.contains(&run.head));
         if !again.is_empty() {
             // These can never commit where they were signed, so they move to a new log.
-            self.saved.unanswered.retain(|(_, ids)| ids.iter().all(|id| !forked.contains(&id.log)));
-            self.sign(&again, stamp, &Frontier::default(), &forked)?;
-            stuck.extend(self.saved.own_log.map(|(head, _)| head.log));
+            let Signed { ids, head } = self.sign(&again, stamp, &Frontier::default(), &forked)?;
+            let moved: BTreeMap<WriteId, WriteId> = old_ids.into_iter().zip(ids).collect();
+            for (_, call) in &mut self.saved.unanswered {
+                for id in &mut call.ids {
+                    if let Some(new) = moved.get(id) {
+                        (*id, call.head) = (*new, head);
+                    }
+                }
+            }
+            stuck.extend(head.map(|head| head.log));
             self.store()?;
         }
         Ok(stuck)
     }
 
     /// Signs into this device's log, or into a new one if that is `stuck` or may have been copied.
-    pub(crate) fn sign(
+    fn sign(
         &mut self,
         drafts: &[Draft],
         stamp: u64,
         needs: &Frontier,
         stuck: &BTreeSet<LogId>,
-    ) -> Result<Vec<WriteId>> {
+    ) -> Result<Signed> {
         // A device may be a replica as well, whose log has the collection's own marker.
         let marker =
             CollectionId::from_bytes(hash_of("bayou client", &[self.collection().as_bytes()]));
@@ -542,6 +558,6 @@ impl Client {
             self.host.set_marker(marker, run.head.hash);
             head = Some(run.head);
         }
-        Ok(ids.split_off(join.len()))
+        Ok(Signed { ids: ids.split_off(join.len()), head })
     }
 }

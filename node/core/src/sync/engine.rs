@@ -143,7 +143,10 @@ impl Engine {
         self.held[index].inherit(runs)
     }
 
-    /// As [`Replica::begin_retiring`], after listing the inherited writes that are still held back.
+    /// Stops writing, says so in the log, and hands over to `heir` if this is the primary. Inherited
+    /// writes that are still held back are listed first.
+    ///
+    /// Sync with `heir` afterwards, then call [`finish_retiring`](Self::finish_retiring).
     pub fn begin_retiring(&mut self, id: CollectionId, heir: DeviceId) -> Result<()> {
         let index = self.index_of(id)?;
         self.held[index].replica.check_can_take_charge(heir)?;

@@ -5,7 +5,7 @@ use bayou_certs::{Chain, Rights};
 use super::engine::ConnectionId;
 use super::message::{Answer, Ask, Lookup, RunState};
 use crate::budget::Budget;
-use crate::log::ids::{Head, short};
+use crate::log::ids::Head;
 use crate::log::run::Run;
 use crate::replica::next_stamp;
 use crate::store::Snapshot;
@@ -101,15 +101,13 @@ fn look_up(reading: &Reading, lookup: &Lookup) -> Result<Vec<String>> {
 }
 
 fn run_state(now: &Snapshot, head: &Head) -> Result<RunState> {
-    if now.tables.holds(head)? {
-        return Ok(RunState::Held);
-    }
-    let Some(log) = now.tables.log_record(head.log)?.filter(|log| log.head.seq >= head.seq) else {
-        return Ok(RunState::Missing);
-    };
-    let is_same = now
-        .tables
-        .committed_run(head.last_write())?
-        .map_or(log.covers(head), |run| run.hash == short(&head.hash));
-    Ok(if is_same { RunState::Committed } else { RunState::Forked })
+    Ok(if now.tables.holds(head)? {
+        RunState::Held
+    } else if now.tables.has_displaced(head)? {
+        RunState::Forked
+    } else if now.tables.has_committed(head)? {
+        RunState::Committed
+    } else {
+        RunState::Missing
+    })
 }

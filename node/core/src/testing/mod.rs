@@ -2,10 +2,12 @@
 
 #![allow(missing_docs, reason = "not part of the product")]
 
+mod client;
 mod disk;
 pub mod fuzz;
 mod host;
 mod model;
+
 mod promises;
 mod simulator;
 mod wires;
@@ -17,6 +19,7 @@ pub use self::wires::{Line, Wire};
 pub use self::world::World;
 #[cfg(test)]
 pub(crate) use self::{
+    client::ClientMachine,
     model::{Action, REBOOK},
     wires::{frames_of, link_from},
 };

@@ -44,6 +44,8 @@ pub(super) struct Promises {
     by_bytes: HashMap<Vec<u8>, usize>,
     /// For each action, those that its author had seen.
     causes: Vec<BTreeSet<usize>>,
+    /// A client has no copy of what it read, so its write can outrun commits that lost.
+    of_clients: BTreeSet<usize>,
     after_block: HashMap<Hash, Rc<Replay>>,
     seen: BTreeMap<usize, Seen>,
     /// The hash of every run ever seen, by log and first number.
@@ -65,8 +67,28 @@ pub(super) struct Promises {
 impl Promises {
     /// Call this before the writes are saved, and just after checking their node.
     pub(super) fn expect(&mut self, node: usize, actions: Vec<Action>, drafts: &[Draft]) {
-        let mut causes: BTreeSet<usize> =
-            self.seen.get(&node).iter().flat_map(|seen| seen.replay.done.keys().copied()).collect();
+        self.expect_after(self.in_effect(node), actions, drafts);
+    }
+
+    /// The same for a client whose session has seen `causes`. Gives the actions' numbers.
+    pub(super) fn expect_of_client(
+        &mut self,
+        causes: &BTreeSet<usize>,
+        actions: Vec<Action>,
+        drafts: &[Draft],
+    ) -> Vec<usize> {
+        let first = self.actions.len();
+        self.expect_after(causes.clone(), actions, drafts);
+        self.of_clients.extend(first..self.actions.len());
+        (first..self.actions.len()).collect()
+    }
+
+    fn expect_after(
+        &mut self,
+        mut causes: BTreeSet<usize>,
+        actions: Vec<Action>,
+        drafts: &[Draft],
+    ) {
         for (action, draft) in actions.into_iter().zip(drafts) {
             self.by_bytes.insert(draft.bytes.clone(), self.actions.len());
             self.causes.push(causes.clone());
@@ -100,12 +122,26 @@ impl Promises {
         self.seen[&node].accounted.clone()
     }
 
+    /// The writes that a node's full view had run when it was last checked.
+    pub(super) fn in_effect(&self, node: usize) -> BTreeSet<usize> {
+        self.seen.get(&node).iter().flat_map(|seen| seen.replay.done.keys().copied()).collect()
+    }
+
+    /// Whether a write may be gone without a trace in what followed it.
+    pub(super) fn may_hide_a_loss(&self) -> bool {
+        self.has_voids || self.has_twins
+    }
+
+    pub(super) fn may_have_lost_a_replica(&self) -> bool {
+        self.is_disturbed || self.has_revocations
+    }
+
     /// Commits that lose keep their place before the writes that followed them, unless they are gone.
     /// This is judged at the end, since one replica can show the effect before another shows why.
     ///
     /// The manual states the limit: past compacted blocks, two chains of one term look alike.
     pub(super) fn check_order(&self) {
-        if let Some(write) = self.overtaker.filter(|_| !self.has_voids && !self.has_twins) {
+        if let Some(write) = self.overtaker.filter(|_| !self.may_hide_a_loss()) {
             panic!("write {write} overtook one that its author had seen, and that was never lost");
         }
     }
@@ -257,7 +293,9 @@ impl Promises {
                 "write {} takes effect before one that its author had seen",
                 run.id(index)
             );
-            self.overtaker = self.overtaker.or(missing.map(|_| run.id(index)));
+            if missing.is_some() && !self.of_clients.contains(&action) {
+                self.overtaker.get_or_insert(run.id(index));
+            }
             let outcome = if is_denied {
                 Outcome::Denied
             } else {

@@ -14,8 +14,8 @@ use crate::store::lookup::StoredBlock;
 use crate::sync::message::Want;
 use crate::sync::summary::Summary;
 use crate::{
-    Batch, Device, Draft, Engine, Event, Reading, Receipt, Replica, Result, Retention, Row, Status,
-    SyncId, SyncReport, View, Write, WriteId,
+    Batch, Client, Device, Draft, Engine, Event, Reading, Receipt, Replica, Result, Retention, Row,
+    Status, SyncId, SyncReport, View, Write, WriteId,
 };
 
 const CACHE_BYTES: usize = 16 << 20;
@@ -24,6 +24,8 @@ pub(crate) struct Node {
     pub key: DeviceKey,
     pub host: Arc<SimulatedHost>,
     pub disk: MemoryDisk,
+    /// What it saved while it was a client.
+    pub(super) client_file: Option<Vec<u8>>,
     /// `None` while it is down.
     pub engine: Option<Engine>,
     pub events: Vec<Event>,
@@ -118,13 +120,18 @@ impl World {
         node
     }
 
+    pub(super) fn new_host(&mut self) -> Arc<SimulatedHost> {
+        Arc::new(SimulatedHost::new(self.clock_us.clone(), self.random.fork()))
+    }
+
     /// A node that is still down.
     pub fn add_machine(&mut self, key: DeviceKey, disk: MemoryDisk) -> usize {
-        let host = SimulatedHost::new(self.clock_us.clone(), self.random.fork());
+        let host = self.new_host();
         self.nodes.push(Node {
             key,
-            host: Arc::new(host),
+            host,
             disk,
+            client_file: None,
             engine: None,
             events: Vec::new(),
             wires: BTreeSet::new(),
@@ -153,7 +160,20 @@ impl World {
     }
 
     pub fn start(&mut self, node: usize) -> Result<()> {
-        self.start_with(node, |device, disk| Replica::open(device, disk))
+        self.start_with(node, |device, disk| Replica::open(device, disk))?;
+        let Some(file) = &self.nodes[node].client_file else { return Ok(()) };
+        let runs = Client::runs_left_behind(file)?;
+        self.with_engine(node, |engine, id| engine.inherit(id, runs))
+    }
+
+    /// Starts a node on the empty store with which a rebuild begins.
+    pub(super) fn recreate(&mut self, node: usize, chain: Chain) {
+        self.start_with(node, |device, disk| {
+            let mut replica = Replica::recreate(device, disk, chain)?;
+            replica.await_salvage();
+            Ok(replica)
+        })
+        .unwrap();
     }
 
     fn start_with(

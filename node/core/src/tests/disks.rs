@@ -154,6 +154,47 @@ fn salvage_says_when_nothing_that_it_finds_shows_a_loss() {
 }
 
 #[test]
+fn salvage_says_when_the_last_record_of_the_journal_is_damaged() {
+    for earlier_records in [0, 2] {
+        let mut world = synced(2);
+        world.stop(0);
+        let (empty, peer) = (world.disk(0).files(), world.device(1));
+        world.start(0).unwrap();
+        let end_of = |[_, journal]: &Files| journal.iter().rposition(|byte| *byte != 0).unwrap();
+        // The first write after a start is a checkpoint.
+        let before = crashed_at(&mut world, 1 + earlier_records);
+        let start = if earlier_records == 0 { 0 } else { end_of(&before) + 1 };
+        let whole = crashed_at(&mut world, 1);
+        for at in [start, start + 19, start + 22, end_of(&whole) - 9] {
+            let mut files = whole.clone();
+            files[1][at] ^= 1;
+            world.restore(0, empty.clone());
+            let old = std::sync::Arc::new(MemoryDisk::holding(files));
+            let salvaged = world.with_replica(0, |replica| replica.salvage(old, peer)).unwrap();
+            assert_eq!(
+                (salvaged.kept_writes as usize, salvaged.may_have_lost_writes),
+                (1 + earlier_records, true),
+                "byte {at}"
+            );
+        }
+    }
+}
+
+#[test]
+fn salvage_lists_the_losing_side_of_a_fork() {
+    let mut world = synced(2);
+    let clone = world.copy_node(1, true);
+    world.write(1, put("k", "original"));
+    world.write(clone, put("k", "clone"));
+    world.sync(1, 0).unwrap();
+    let (old, peer) = (MemoryDisk::holding(world.disk(clone).files()), world.device(0));
+    world.restore(clone, world.disk(1).files());
+    world.with_replica(clone, |replica| replica.salvage(std::sync::Arc::new(old), peer)).unwrap();
+    let listed: Vec<_> = world.conflicts(clone).into_iter().map(|entry| entry.write).collect();
+    assert_eq!((world.value(clone, "k"), listed), (json!("original"), vec![put("k", "clone")]));
+}
+
+#[test]
 fn salvage_reads_a_journal_without_its_store_and_past_a_bad_record() {
     for (author, ruins_the_store) in [(0, false), (0, true), (1, false), (1, true)] {
         let mut world = synced(3);

@@ -262,7 +262,7 @@ fn a_primary_that_retired_before_it_heard_of_its_role_is_warned_of() {
     };
     world.hand_over(0, 1);
     let heir = world.device(2);
-    world.with_replica(1, |replica| replica.begin_retiring(heir)).unwrap();
+    world.with_engine(1, |engine, id| engine.begin_retiring(id, heir)).unwrap();
     world.sync(1, 2).unwrap();
     assert!(!warns(&world));
     world.sync(0, 2).unwrap();

@@ -3,34 +3,21 @@
 //! The files in `fixtures/` are never rewritten. A new format version adds a folder of its own,
 //! which `BAYOU_NEW_FIXTURES=FOLDER` has this test write.
 
+use std::collections::BTreeMap;
 use std::path::Path;
-use std::sync::mpsc;
+use std::sync::Once;
 
-use bayou_certs::{Chain, DeviceId, DeviceKey, Rights, Terms};
+use bayou_certs::{Chain, DeviceId, DeviceKey, Terms};
 use serde_json::{Value, json};
 
+use super::clients::leave_unanswered;
+use super::encodings::encodings;
 use super::{increment, put, synced};
-use crate::testing::{Action, Line, MemoryDisk, REBOOK, World, link_from};
+use crate::testing::{Action, ClientMachine, Line, MemoryDisk, REBOOK, World, link_from};
 use crate::{Client, Draft, Guarantees, Ticket, Token, View, codec};
 
 /// The device whose store is kept, and the one that its bundle and its session are for.
 const KEYS: [[u8; 32]; 2] = [[1; 32], [2; 32]];
-
-const CLIENT_KEY: [u8; 32] = [3; 32];
-
-/// The file of a client that has signed a write, and not yet sent it.
-fn client_file(world: &mut World) -> Vec<u8> {
-    let key = DeviceKey::from_seed(CLIENT_KEY);
-    let chain = world.grant(key.id(), &Terms { rights: Rights::WRITE, ..Terms::default() });
-    let (host, (saves, saved)) = (world.replica(0).device().host.clone(), mpsc::channel());
-    let save =
-        Box::new(move |bytes: &[u8]| saves.send(bytes.to_vec()).map_err(crate::Error::failed));
-    let mut client = Client::open(key, host, None, Some(chain), save).unwrap();
-    let draft = put("by a client", 1).draft(|_| Ok(None)).unwrap();
-    client.sign(&[draft], 1, &Default::default(), &Default::default()).unwrap();
-    client.store().unwrap();
-    saved.try_iter().last().unwrap()
-}
 
 fn ticket(world: &World) -> Ticket {
     let (collection, host) = (world.root.collection(), DeviceKey::from_seed(KEYS[0]).id());
@@ -57,6 +44,12 @@ fn write_fixtures(folder: &Path) {
         .unwrap();
     world.write_all(0, &[book("a"), put("gone", 1), increment().delete("t", "gone")]).unwrap();
     world.sync_all();
+    let (client, clone) = (ClientMachine::new(&mut world), world.copy_node(2, true));
+    leave_unanswered(&mut world, &client, put("by a client", 1));
+    for node in [2, clone] {
+        world.write(node, put("forked", node));
+    }
+    [2, clone].into_iter().for_each(|node| _ = world.sync(node, 0).unwrap());
     world.hand_over(0, 1);
     world.sync(1, 0).unwrap();
     world.write_all(1, &[book("b"), put("k", 1).check_none("SELECT _key FROM t", ())]).unwrap();
@@ -92,7 +85,8 @@ fn write_fixtures(folder: &Path) {
         ("session", world.recording.take().unwrap()),
         ("token", token.to_string().into()),
         ("ticket", ticket(&world).to_string().into()),
-        ("client", client_file(&mut world)),
+        ("client", client.file().unwrap()),
+        ("encodings.json", format!("{:#}\n", json!(encodings())).into()),
         ("chain.pem", chain.into()),
         ("expected.json", format!("{expected:#}\n").into()),
     ] {
@@ -126,7 +120,10 @@ struct Fixtures(std::path::PathBuf);
 
 impl Fixtures {
     fn all() -> Vec<Self> {
-        std::env::var_os("BAYOU_NEW_FIXTURES").inspect(|folder| write_fixtures(Path::new(folder)));
+        static WRITTEN: Once = Once::new();
+        if let Some(folder) = std::env::var_os("BAYOU_NEW_FIXTURES") {
+            WRITTEN.call_once(|| write_fixtures(Path::new(&folder)));
+        }
         let folders =
             std::fs::read_dir(Path::new(env!("CARGO_MANIFEST_DIR")).join("fixtures")).unwrap();
         folders.map(|folder| Self(folder.unwrap().path())).collect()
@@ -203,6 +200,17 @@ fn what_every_release_stored_and_sent_still_opens() {
             None
         );
         fixtures.assert_holds_all(&world, reader);
+    }
+}
+
+#[test]
+fn no_variant_is_encoded_otherwise_than_in_a_release() {
+    let now = encodings();
+    for fixtures in Fixtures::all() {
+        let then: BTreeMap<String, String> =
+            serde_json::from_slice(&fixtures.read("encodings.json")).unwrap();
+        assert!(!then.is_empty());
+        then.iter().for_each(|(name, bytes)| assert_eq!(now.get(name), Some(bytes), "{name}"));
     }
 }
 

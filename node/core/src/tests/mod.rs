@@ -1,8 +1,10 @@
 //! Whole replicas and engines, on the simulated clock, disk and network.
 
+mod clients;
 mod clones;
 mod compaction;
 mod disks;
+mod encodings;
 mod faults;
 mod formats;
 mod misbehaving;

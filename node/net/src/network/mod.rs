@@ -199,11 +199,15 @@ impl NetworkHandle {
     }
 
     /// Dials, syncs one collection, and hangs up.
-    pub(crate) async fn sync_once(self, target: Target, id: CollectionId) -> Result<SyncReport> {
+    pub(crate) async fn sync_once(
+        self,
+        target: Target,
+        id: CollectionId,
+    ) -> Result<(DeviceId, SyncReport)> {
         let visit = self.visit(&target).await?;
-        let report = visit.sync(id).await;
+        let synced = visit.sync(id).await.map(|report| (visit.device, report));
         visit.leave().await;
-        report
+        synced
     }
 
     pub(crate) async fn visit(&self, target: &Target) -> Result<Visit> {

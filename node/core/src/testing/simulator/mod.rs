@@ -1,14 +1,19 @@
 //! Draws writes and faults from one seed, checks the promises after every step, then heals
 //! everything and expects all replicas to agree and go quiet.
 
-use std::collections::{BTreeMap, BTreeSet};
+mod clients;
+mod heal;
+mod rebuild;
+
+use std::collections::BTreeMap;
 
 use bayou_certs::{Chain, Revocation, Terms};
 
+use self::clients::Roamer;
 use super::model::{Action, REBOOK, TAKE};
 use super::promises::Promises;
-use super::{Files, Line, MemoryDisk, World};
-use crate::{Draft, Error, Result, View};
+use super::{Files, Line, MemoryDisk, Wire, World};
+use crate::{Draft, Error, Result, Write};
 
 /// Most runs are short, since many short ones find more than a few long ones in the same time.
 const STEPS: std::ops::Range<usize> = 10..30;
@@ -40,7 +45,7 @@ const EVERYDAY: [Step; 5] = [
     ("sync", 10, Simulation::sync),
     ("index", 2, Simulation::change_index),
 ];
-const FAULTS: [Step; 15] = [
+const FAULTS: [Step; 17] = [
     ("bundle", 4, Simulation::bundle),
     ("compact", 5, Simulation::compact),
     ("join", 2, Simulation::join),
@@ -52,6 +57,8 @@ const FAULTS: [Step; 15] = [
     ("backup or restore", 6, Simulation::back_up_or_restore),
     ("copied directory", 2, |simulation, node| simulation.copy(node, false)),
     ("cloned machine", 2, |simulation, node| simulation.copy(node, true)),
+    ("rebuild", 5, Simulation::rebuild),
+    ("client", 30, Simulation::use_client),
     ("restart", 2, |simulation, node| simulation.restart(node)),
     ("crash", 3, Simulation::crash),
     ("power loss", 4, Simulation::lose_power),
@@ -66,7 +73,10 @@ struct Simulation {
     backups: BTreeMap<usize, Files>,
     /// Bundles' parts that are still on their way, each with its reader.
     parcels: Vec<(usize, Vec<u8>)>,
+    clients: Vec<Roamer>,
     next_by: u64,
+    /// Panics that were caught while a damaged file was read.
+    allowed_panics: u64,
     is_tracing: bool,
 }
 
@@ -106,7 +116,7 @@ pub fn simulate(seed: u64, faults: Faults, tally: &mut Tally) {
     }
     simulation.heal(tally);
     simulation.promises.check_order();
-    assert_eq!(super::caught_panics(), panics, "a panic was caught");
+    assert_eq!(super::caught_panics(), panics + simulation.allowed_panics, "a panic was caught");
 }
 
 impl Simulation {
@@ -127,7 +137,9 @@ impl Simulation {
             revocations: Vec::new(),
             backups: BTreeMap::new(),
             parcels: Vec::new(),
+            clients: Vec::new(),
             next_by: 0,
+            allowed_panics: 0,
             is_tracing,
         };
         simulation.check_all();
@@ -182,17 +194,28 @@ impl Simulation {
         self.world.run_for(end_us - self.world.now_us());
     }
 
-    fn write(&mut self, node: usize) -> Result<()> {
+    /// Waits until a wire's ends hold the same, and checks the nodes that `is_watched` picks meanwhile.
+    fn level(&mut self, wire: Wire, is_watched: impl Fn(usize) -> bool) -> Result<()> {
+        let check = |world: &mut World| {
+            let watched = (0..world.nodes.len()).filter(|node| is_watched(*node));
+            watched.for_each(|node| self.promises.check(world, node))
+        };
+        self.world.level_watched(wire, 5_000_000, check).map(drop)
+    }
+
+    fn draw_writes(&mut self, node: usize) -> Result<(Vec<Action>, Vec<Write>, Vec<Draft>)> {
         let count = if self.random.u8(..4) == 0 { self.random.u64(2..6) } else { 1 };
         let actions: Vec<Action> = (0..count)
             .map(|index| Action::random(&mut self.random, self.next_by + index))
             .collect();
         self.next_by += count;
-        let drafts = self
-            .world
-            .replica(node)
-            .reader()
-            .draft(&actions.iter().map(Action::write).collect::<Vec<_>>())?;
+        let writes = Vec::from_iter(actions.iter().map(Action::write));
+        let drafts = self.world.replica(node).reader().draft(&writes)?;
+        Ok((actions, writes, drafts))
+    }
+
+    fn write(&mut self, node: usize) -> Result<()> {
+        let (actions, _, drafts) = self.draw_writes(node)?;
         self.promises.expect(node, actions, &drafts);
         self.world.save(node, drafts.clone())?;
         self.promises.acknowledged(node, &drafts);
@@ -298,16 +321,11 @@ impl Simulation {
     fn retire(&mut self, node: usize) -> Result<()> {
         let heir = self.other_node(node)?;
         let (device, wire) = (self.world.device(heir), self.world.connect(node, heir, Line::LAN));
-        let level = |simulation: &mut Self| {
-            simulation.world.level_watched(wire, 5_000_000, |world| {
-                (0..world.nodes.len()).for_each(|node| simulation.promises.check(world, node))
-            })
-        };
-        level(self)?;
-        self.world.with_replica(node, |replica| replica.begin_retiring(device))?;
+        self.level(wire, |_| true)?;
+        self.world.with_engine(node, |engine, id| engine.begin_retiring(id, device))?;
         self.check_all();
         let owed = self.promises.accounted(node);
-        level(self)?;
+        self.level(wire, |_| true)?;
         self.world.with_engine(node, |engine, id| engine.finish_retiring(id, device))?;
         self.check_all();
         let is_handed_on = owed.is_subset(&self.promises.accounted(heir));
@@ -432,90 +450,5 @@ impl Simulation {
     fn fail_disk(&mut self, node: usize) -> Result<()> {
         self.world.disk(node).fail_after(self.random.u32(..30), self.random.u32(1..4));
         Ok(())
-    }
-
-    /// Connects all that can still take part, and replaces the primary only if there is none among them.
-    fn heal(&mut self, tally: &mut Tally) {
-        self.world.open_wires().into_iter().for_each(|wire| self.world.cut(wire));
-        (0..self.world.nodes.len()).for_each(|node| self.world.disk(node).mend());
-        let is_live = |node: &usize| {
-            let replica = self.world.replica(*node);
-            !replica.has_left()
-                && !self.revocations.iter().any(|revocation| revocation.voids(replica.chain()))
-        };
-        let live: Vec<usize> = (0..self.world.nodes.len()).filter(is_live).collect();
-        if live.iter().map(|node| self.world.device(*node)).collect::<BTreeSet<_>>().len() < 2 {
-            return;
-        }
-        for (index, &node) in live.iter().enumerate() {
-            for &other in live[..index]
-                .iter()
-                .filter(|other| self.world.device(**other) != self.world.device(node))
-                .collect::<Vec<_>>()
-            {
-                self.world.connect(node, other, Line::LAN);
-            }
-        }
-        self.settle();
-        // A take-over from a chain that is behind can itself lose, so it may take more than one.
-        for _ in 0..live.len() {
-            let has_alarm =
-                live.iter().any(|node| self.world.replica(*node).alarms().next().is_some());
-            if !has_alarm && live.iter().any(|node| self.is_primary(*node)) {
-                break;
-            }
-            let alarmed =
-                live.iter().filter(|node| self.world.replica(**node).alarms().next().is_some());
-            let Some(node) = alarmed
-                .chain(&live)
-                .copied()
-                .collect::<Vec<_>>()
-                .into_iter()
-                .find(|node| self.take_over(*node).is_ok())
-            else {
-                return;
-            };
-            self.trace(format_args!("healing take-over at {node}"));
-            *tally.entry("take-over to heal").or_default() += 1;
-            self.settle();
-        }
-        self.check_agreement(&live, tally);
-    }
-
-    fn settle(&mut self) {
-        self.check_all();
-        for _ in 0..20 {
-            let before = self.world.sent_bytes;
-            self.run_for(5_000_000);
-            self.trace(format_args!("settling"));
-            if self.world.sent_bytes == before {
-                return;
-            }
-        }
-        panic!("the network does not go quiet");
-    }
-
-    fn check_agreement(&mut self, live: &[usize], tally: &mut Tally) {
-        let first = self.world.replica(live[0]);
-        for &node in live {
-            let replica = self.world.replica(node);
-            assert_eq!(
-                replica.meta.commit, first.meta.commit,
-                "nodes {node} and {} end on different commits",
-                live[0]
-            );
-            assert_eq!(replica.meta.tentative_writes, 0, "node {node} ends with tentative writes");
-            assert_eq!(
-                replica.revoked().ids(),
-                first.revoked().ids(),
-                "node {node} ends with other revocations"
-            );
-            let verified = replica.reader().read(View::Full, |reading| reading.verify());
-            assert_eq!(verified.err(), None, "node {node} fails verification");
-            *tally.entry("ended past compacted blocks").or_default() +=
-                u64::from(replica.meta.base.height > 0);
-        }
-        *tally.entry("converged").or_default() += 1;
-        *tally.entry("forked").or_default() += u64::from(self.promises.has_seen_fork());
     }
 }

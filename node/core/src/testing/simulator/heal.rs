@@ -1,0 +1,97 @@
+//! Ends a run: mends every fault, and expects the replicas to agree and go quiet.
+
+use std::collections::BTreeSet;
+
+use super::{Simulation, Tally};
+use crate::View;
+use crate::testing::Line;
+
+impl Simulation {
+    /// Connects all that can still take part, and replaces the primary only if there is none among them.
+    pub(super) fn heal(&mut self, tally: &mut Tally) {
+        self.world.open_wires().into_iter().for_each(|wire| self.world.cut(wire));
+        (0..self.world.nodes.len()).for_each(|node| self.world.disk(node).mend());
+        let is_live = |node: &usize| {
+            let replica = self.world.replica(*node);
+            !replica.has_left()
+                && !self.revocations.iter().any(|revocation| revocation.voids(replica.chain()))
+        };
+        let live: Vec<usize> = (0..self.world.nodes.len()).filter(is_live).collect();
+        if live.iter().map(|node| self.world.device(*node)).collect::<BTreeSet<_>>().len() < 2 {
+            return;
+        }
+        for (index, &node) in live.iter().enumerate() {
+            for &other in live[..index]
+                .iter()
+                .filter(|other| self.world.device(**other) != self.world.device(node))
+                .collect::<Vec<_>>()
+            {
+                self.world.connect(node, other, Line::LAN);
+            }
+        }
+        self.settle();
+        // A take-over from a chain that is behind can itself lose, so it may take more than one.
+        for _ in 0..live.len() {
+            let has_alarm =
+                live.iter().any(|node| self.world.replica(*node).alarms().next().is_some());
+            if !has_alarm && live.iter().any(|node| self.is_primary(*node)) {
+                break;
+            }
+            let alarmed =
+                live.iter().filter(|node| self.world.replica(**node).alarms().next().is_some());
+            let Some(node) = alarmed
+                .chain(&live)
+                .copied()
+                .collect::<Vec<_>>()
+                .into_iter()
+                .find(|node| self.take_over(*node).is_ok())
+            else {
+                return;
+            };
+            self.trace(format_args!("healing take-over at {node}"));
+            *tally.entry("take-over to heal").or_default() += 1;
+            self.settle();
+        }
+        self.gather_clients(live[0]);
+        self.settle();
+        self.check_agreement(&live, tally);
+        self.check_clients_writes(live[0]);
+    }
+
+    fn settle(&mut self) {
+        self.check_all();
+        for _ in 0..20 {
+            let before = self.world.sent_bytes;
+            self.run_for(5_000_000);
+            self.trace(format_args!("settling"));
+            if self.world.sent_bytes == before {
+                return;
+            }
+        }
+        panic!("the network does not go quiet");
+    }
+
+    fn check_agreement(&mut self, live: &[usize], tally: &mut Tally) {
+        let first = self.world.replica(live[0]);
+        for &node in live {
+            let replica = self.world.replica(node);
+            assert_eq!(
+                replica.meta.commit, first.meta.commit,
+                "nodes {node} and {} end on different commits",
+                live[0]
+            );
+            assert_eq!(replica.meta.tentative_writes, 0, "node {node} ends with tentative writes");
+            assert_eq!(
+                replica.revoked().ids(),
+                first.revoked().ids(),
+                "node {node} ends with other revocations"
+            );
+            let verified = replica.reader().read(View::Full, |reading| reading.verify());
+            assert_eq!(verified.err(), None, "node {node} fails verification");
+            *tally.entry("ended past compacted blocks").or_default() +=
+                u64::from(replica.meta.base.height > 0);
+        }
+        *tally.entry("converged").or_default() += 1;
+        *tally.entry("forked").or_default() += u64::from(self.promises.has_seen_fork());
+    }
+}
