@@ -31,7 +31,7 @@ pub(crate) enum Op<'a> {
     Void {
         #[serde(deserialize_with = "codec::list")]
         runs: Vec<Head>,
-        /// The header of the block that the author has just left for a snapshot, or empty.
+        /// The last header of the chain that the author has just left for a rival, or empty.
         #[serde(with = "serde_bytes")]
         abandoned: &'a [u8],
     },

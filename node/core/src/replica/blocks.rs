@@ -333,7 +333,7 @@ impl Txn<'_, '_> {
         if let (Op::Void { abandoned, .. }, Judge::Afresh(_), Verdict::Applied) =
             (&op, judge, &verdict)
         {
-            self.watch_abandoned(abandoned)?;
+            self.watch_abandoned(abandoned);
         }
         self.layer.spoil(position, &old, &changes)?;
         self.layer.commit(&changes)?;

@@ -1,11 +1,11 @@
 //! Notices that another running copy of this primary signs blocks too, and then stops this one.
 //!
-//! Only a header under this device's own key counts, so no peer can raise the alarm by itself.
+//! Only a header under this device's own key counts, so no peer can forge the evidence.
 
 use super::Txn;
+use crate::Event;
 use crate::log::block::SignedHeader;
 use crate::log::ids::{Commit, Term};
-use crate::{Event, Result};
 
 pub(super) const CLONE_ALARM: &str = "another running copy of this primary is committing, so this one has stopped; \
     shut one of the two down and restart the other";
@@ -18,10 +18,11 @@ const REMEMBERED_BLOCKS: usize = 32;
 
 #[derive(Clone, Copy, Default)]
 pub(super) struct CloneWatch {
-    since_secs: u64,
+    /// By the clock that never jumps, since the other may be set after the start.
+    since_ms: u64,
     /// The furthest block that this process has seen and did not sign.
     furthest: (Term, u64),
-    /// How the hashes of its own last blocks start, by height, since the log may keep none.
+    /// How the hashes of its own last blocks start, by height.
     signed: [[u8; 4]; REMEMBERED_BLOCKS],
     has_signed_since_strike: bool,
     strikes: u8,
@@ -29,8 +30,13 @@ pub(super) struct CloneWatch {
 }
 
 impl CloneWatch {
-    pub(super) fn new(since_secs: u64, commit: &Commit) -> Self {
-        Self { since_secs, furthest: (commit.term, commit.csn), ..Self::default() }
+    pub(super) fn since(since_ms: u64) -> Self {
+        Self { since_ms, ..Self::default() }
+    }
+
+    /// Takes no block up to this one as a sign of anything.
+    pub(super) fn past(self, commit: &Commit) -> Self {
+        Self { furthest: self.furthest.max((commit.term, commit.csn)), ..self }
     }
 
     pub(super) fn has_tripped(&self) -> bool {
@@ -50,7 +56,7 @@ fn slot(block: &Commit) -> usize {
 impl Txn<'_, '_> {
     /// Called with a genuine block that this process did not sign, before the replica moves to it.
     pub(super) fn watch_for_clone(&mut self, block: &SignedHeader) {
-        let (header, now_secs) = (&block.header, self.host().wall_secs());
+        let (header, host) = (&block.header, self.host());
         let is_mine = self.memory.lineage.primary() == Some(self.me())
             && header.term == self.layer.meta.commit.term;
         let watch = &mut self.memory.clone_watch;
@@ -59,7 +65,10 @@ impl Txn<'_, '_> {
         }
         watch.furthest = (header.term, header.csn);
         if is_mine && !watch.has_tripped() && std::mem::take(&mut watch.has_signed_since_strike) {
-            let fresh = watch.since_secs..=now_secs.saturating_add(CLOCK_SLACK_SECS);
+            let (now_secs, age_secs) =
+                (host.wall_secs(), host.elapsed_ms().saturating_sub(watch.since_ms).div_ceil(1000));
+            let fresh =
+                now_secs.saturating_sub(age_secs)..=now_secs.saturating_add(CLOCK_SLACK_SECS);
             watch.strikes += 1;
             watch.fresh_strikes += u8::from(fresh.contains(&header.time_secs));
             if watch.has_tripped() {
@@ -72,25 +81,16 @@ impl Txn<'_, '_> {
     ///
     /// Such a replica lists what it lost, and copies that each commit those listings can overtake one
     /// another for ever, without any being sent another's blocks.
-    pub(super) fn watch_abandoned(&mut self, header: &[u8]) -> Result<()> {
-        let Ok(head) = SignedHeader::parse(self.collection(), header) else { return Ok(()) };
-        let (block, meta) = (head.commit(), &self.layer.meta);
-        if block.term != meta.commit.term || self.memory.lineage.check_head(&head).is_err() {
-            return Ok(());
-        }
-        let is_rival = match meta.commit.height.checked_sub(block.height) {
-            None => true,
-            Some(age) if age < REMEMBERED_BLOCKS as u64 => {
-                !block.hash.starts_with(&self.memory.clone_watch.signed[slot(&block)])
-            }
-            Some(_) => {
-                let own = self.layer.tables.block_hash(meta, self.collection(), block.height)?;
-                own.is_some_and(|own| own != block.hash)
-            }
-        };
-        if is_rival {
+    pub(super) fn watch_abandoned(&mut self, header: &[u8]) {
+        let Ok(head) = SignedHeader::parse(self.collection(), header) else { return };
+        let (block, own) = (head.commit(), self.layer.meta.commit);
+        // An older one is left to the copy whose chain has fewer blocks.
+        let is_rival = own.height.checked_sub(block.height).is_none_or(|age| {
+            age < REMEMBERED_BLOCKS as u64
+                && !block.hash.starts_with(&self.memory.clone_watch.signed[slot(&block)])
+        });
+        if is_rival && block.term == own.term && self.memory.lineage.check_head(&head).is_ok() {
             self.watch_for_clone(&head);
         }
-        Ok(())
     }
 }

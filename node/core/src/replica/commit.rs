@@ -132,7 +132,7 @@ impl Txn<'_, '_> {
             self.me(),
             self.layer.meta.commit.hash,
         )?;
-        self.memory.clone_watch = CloneWatch::new(self.host().wall_secs(), &self.layer.meta.commit);
+        self.memory.clone_watch = CloneWatch::since(self.host().elapsed_ms());
         self.memory.split_alarm = false;
         self.sign_block(term, Some(change))
     }

@@ -8,18 +8,18 @@ use std::collections::BTreeSet;
 
 use bayou_certs::DeviceId;
 
-use super::Txn;
 use super::differences::{Difference, Differences};
-use crate::log::ids::{Hash, Head, LogId};
+use super::{Admission, Txn};
+use crate::log::ids::{Hash, Head, LogId, Position};
 use crate::log::op::{Draft, Op};
 use crate::log::run::Run;
+use crate::state::cell;
 use crate::{Outcome, Receipt, Result};
 
 /// Keeps a declaration far below the limit on a write.
 const VOIDS_PER_WRITE: usize = 4096;
 
-pub(super) const FORKED: &str =
-    "was made by two copies of one device, and the other copy's log was committed";
+const FORKED: &str = "was made by two copies of one device, and the other copy's log was committed";
 const CUT_OFF: &str = "follows commits that were lost to a rival chain; it can still commit if another replica has those";
 const COMPACTED: &str = "this is how it stood on a chain of commits that lost to a rival; \
     that chain's writes were already compacted";
@@ -27,13 +27,17 @@ const COMPACTED: &str = "this is how it stood on a chain of commits that lost to
 impl Txn<'_, '_> {
     /// Drops the runs of the logs in `self.forked` that do not follow their log's committed head.
     ///
-    /// `void` names further runs that are known to be gone, and `abandoned` is the header of the block
-    /// that this replica has just left, or empty.
+    /// `void` names further runs that are known to be gone, and `abandoned` is the last header of the
+    /// chain that this replica has just left for a rival, or empty.
     pub(super) fn drop_dead_runs(&mut self, void: Vec<Head>, abandoned: &[u8]) -> Result<()> {
         let mut void = BTreeSet::from_iter(void);
         let mut listings = Vec::new();
         for log in std::mem::take(&mut self.forked) {
             self.prune_log(log, &mut void, &mut listings)?;
+        }
+        // With nothing newly lost, declaring again what was denied before could go on for ever.
+        if void.is_empty() && abandoned.is_empty() {
+            return Ok(());
         }
         let mut after = None;
         while let Some((run, _)) = self.layer.tables.run_after(self.collection(), after)? {
@@ -50,12 +54,23 @@ impl Txn<'_, '_> {
         self.author_unbound(&listings)
     }
 
+    /// Takes a run that no other replica may have, and lists its writes if it has lost a fork.
+    pub(crate) fn admit_last_copy(&mut self, run: &Run, author: DeviceId) -> Result<Admission> {
+        if self.layer.tables.has_displaced(run.first_seq(), &run.head)? {
+            self.list_stranded(run, author, FORKED)?;
+        }
+        self.admit(run)
+    }
+
     /// Lists the writes of a run that this replica cannot take, and is the last to have.
     pub(crate) fn list_stranded(&mut self, run: &Run, author: DeviceId, why: &str) -> Result<()> {
-        let listings = (0..run.len())
-            .filter(|index| !matches!(run.op(*index), Ok(Op::Join)))
-            .filter_map(|index| listing(run, index, author, why).transpose());
-        self.author_unbound(&listings.collect::<Result<Vec<_>>>()?)
+        let (state, mut listings) = (self.layer.at(Position::END), Vec::new());
+        for index in (0..run.len()).filter(|index| !matches!(run.op(*index), Ok(Op::Join))) {
+            if state.get(&cell::failure(run.id(index).renamed(run.op_bytes(index))))?.is_none() {
+                listings.extend(listing(run, index, author, why)?);
+            }
+        }
+        self.author_unbound(&listings)
     }
 
     fn prune_log(

@@ -167,7 +167,7 @@ impl Replica {
     }
 
     fn load(device: Device, store: Store, chain: Chain) -> Result<Self> {
-        let now_secs = device.host.wall_secs();
+        let clone_watch = CloneWatch::since(device.host.elapsed_ms());
         let mut replica = Self {
             store: Arc::new(store),
             context: Context {
@@ -177,7 +177,7 @@ impl Replica {
                 pinned_height: None,
                 awaits_salvage: false,
             },
-            memory: Memory::default(),
+            memory: Memory { clone_watch, ..Memory::default() },
             meta: Meta::default(),
             openings: 0,
             authors: HashMap::new(),
@@ -185,7 +185,7 @@ impl Replica {
             version: 0,
         };
         replica.refresh()?;
-        replica.memory.clone_watch = CloneWatch::new(now_secs, &replica.meta.commit);
+
         Ok(replica)
     }
 
@@ -204,7 +204,7 @@ impl Replica {
         self.memory = Memory {
             lineage: Arc::new(lineage),
             revoked: Arc::new(revocations.into_iter().collect()),
-            clone_watch: self.memory.clone_watch,
+            clone_watch: self.memory.clone_watch.past(&snapshot.meta.commit),
             ..Memory::default()
         };
         self.meta = snapshot.meta.clone();

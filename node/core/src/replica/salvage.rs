@@ -5,7 +5,7 @@ use std::sync::Arc;
 use bayou_certs::{Chain, DeviceId, Revocation};
 
 use super::differences::Differences;
-use super::lost::FORKED;
+
 use super::{Admission, Device, MemberState, Replica, Txn};
 use crate::log::ids::{Commit, Position, RunKey};
 use crate::log::run::Run;
@@ -247,13 +247,11 @@ impl Replica {
 impl Txn<'_, '_> {
     /// Says whether all that the run follows was there.
     fn admit_or_list(&mut self, run: &Run, author: DeviceId) -> Result<bool> {
-        match self.admit(run)? {
+        match self.admit_last_copy(run, author)? {
             Admission::Early | Admission::Unlinked => {
                 self.list_stranded(run, author, STRANDED).map(|()| false)
             }
-            Admission::Known if self.layer.tables.has_displaced(&run.head)? => {
-                self.list_stranded(run, author, FORKED).map(|()| true)
-            }
+
             Admission::Taken | Admission::Known => Ok(true),
         }
     }

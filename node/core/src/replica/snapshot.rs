@@ -175,7 +175,8 @@ impl Txn<'_, '_> {
         // Whatever `uncovered` still names was compacted here, so only its effects are left to report.
         let differences =
             if uncovered.is_empty() { Vec::new() } else { self.differences(&old_commit.hash)? };
-        self.drop_dead_runs(uncovered.into_values().collect(), &old_head)?;
+        let abandoned = if is_rival { &old_head[..] } else { &[] };
+        self.drop_dead_runs(uncovered.into_values().collect(), abandoned)?;
         self.layer.spoil_all()?;
         self.list_remaining(differences).map(drop)
     }

@@ -61,9 +61,9 @@ impl<T: Readable> Tables<T> {
         Ok(self.log_record(head.log)?.is_some_and(|record| record.head.seq >= head.seq))
     }
 
-    /// Whether another run has visibly committed under this one's numbers.
-    pub(crate) fn has_displaced(&self, head: &Head) -> Result<bool> {
-        let Some(log) = self.log_record(head.log)?.filter(|log| log.head.seq >= head.seq) else {
+    /// Whether another run has visibly committed under some of the numbers from `first_seq` to `head`'s.
+    pub(crate) fn has_displaced(&self, first_seq: u64, head: &Head) -> Result<bool> {
+        let Some(log) = self.log_record(head.log)?.filter(|log| log.head.seq >= first_seq) else {
             return Ok(false);
         };
         let committed = self.committed_run(head.last_write())?;

@@ -54,10 +54,11 @@ impl Held {
         if self.inherited.is_empty() {
             return Ok(());
         }
+        let me = self.replica.chain().device();
         self.inherited = self.replica.transact(|txn| {
             let mut waiting = Vec::new();
             for run in &self.inherited {
-                if matches!(txn.admit(run)?, Admission::Early | Admission::Unlinked) {
+                if matches!(txn.admit_last_copy(run, me)?, Admission::Early | Admission::Unlinked) {
                     waiting.push(run.clone());
                 }
             }

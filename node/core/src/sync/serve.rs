@@ -68,14 +68,21 @@ pub(super) fn serve(replica: &mut Replica, client: &Chain, ask: Ask) -> Result<S
                         .iter()
                         .map(|name| reading.procedure_hash(name))
                         .collect::<Result<_>>()?,
-                    saved: saved.iter().map(|head| run_state(now, head)).collect::<Result<_>>()?,
+                    saved: saved
+                        .iter()
+                        .map(|head| run_state(now, head.seq, head))
+                        .collect::<Result<_>>()?,
                 })
             })
         })),
         Ask::Offer(bytes) => {
             let run = Run::parse(replica.id(), bytes.into_vec())?;
             replica.transact(|txn| txn.check_active().and_then(|()| txn.admit(&run)))?;
-            Served::Now(Answer::Offered(run_state(&*replica.store.snapshot()?, &run.head)?))
+            Served::Now(Answer::Offered(run_state(
+                &*replica.store.snapshot()?,
+                run.first_seq(),
+                &run.head,
+            )?))
         }
     })
 }
@@ -100,10 +107,10 @@ fn look_up(reading: &Reading, lookup: &Lookup) -> Result<Vec<String>> {
     Ok(rows)
 }
 
-fn run_state(now: &Snapshot, head: &Head) -> Result<RunState> {
+fn run_state(now: &Snapshot, first_seq: u64, head: &Head) -> Result<RunState> {
     Ok(if now.tables.holds(head)? {
         RunState::Held
-    } else if now.tables.has_displaced(head)? {
+    } else if now.tables.has_displaced(first_seq, head)? {
         RunState::Forked
     } else if now.tables.has_committed(head)? {
         RunState::Committed

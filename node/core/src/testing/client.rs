@@ -3,25 +3,27 @@
 use std::sync::{Arc, Mutex};
 use std::task::{Context, Poll, Waker};
 
-use bayou_certs::{Chain, DeviceId, DeviceKey, Rights, Terms};
+use bayou_certs::{DeviceId, DeviceKey, Rights, Terms};
 
 use super::World;
 use super::host::SimulatedHost;
 use super::wires::link_from;
-use crate::{Call, Client, ConnectionId, Error, Pipe, Result, Transmit};
+use crate::{Call, Client, ConnectionId, Error, Pipe, Result, Save, Transmit};
 
 pub(crate) struct ClientMachine {
     pub key: DeviceKey,
-    chain: Chain,
     host: Arc<SimulatedHost>,
-    file: Arc<Mutex<Option<Vec<u8>>>>,
+    file: Arc<Mutex<Vec<u8>>>,
 }
 
 impl ClientMachine {
     pub(crate) fn new(world: &mut World) -> Self {
         let (key, rights) = (world.new_key(), Rights::READ | Rights::WRITE);
         let chain = world.grant(key.id(), &Terms { rights, ..Terms::default() });
-        Self { key, chain, host: world.new_host(), file: Arc::default() }
+        let machine = Self { key, host: world.new_host(), file: Arc::default() };
+        Client::open(machine.key.clone(), machine.host.clone(), None, Some(chain), machine.saver())
+            .unwrap();
+        machine
     }
 
     /// A copy of the running machine, markers and all.
@@ -29,24 +31,27 @@ impl ClientMachine {
     pub(crate) fn clone_in(&self, world: &mut World) -> Self {
         let (host, file) = (world.new_host(), Arc::new(Mutex::new(self.file())));
         host.markers.lock().unwrap().clone_from(&self.host.markers.lock().unwrap());
-        Self { key: self.key.clone(), chain: self.chain.clone(), host, file }
+        Self { key: self.key.clone(), host, file }
     }
 
     pub(crate) fn reboot(&self) {
         self.host.markers.lock().unwrap().clear();
     }
 
-    pub(crate) fn file(&self) -> Option<Vec<u8>> {
+    pub(crate) fn file(&self) -> Vec<u8> {
         self.file.lock().unwrap().clone()
     }
 
-    pub(crate) fn open(&self) -> Client {
-        let (file, chain) = (self.file.clone(), Some(self.chain.clone()));
-        let save = Box::new(move |bytes: &[u8]| {
-            *file.lock().unwrap() = Some(bytes.to_vec());
+    fn saver(&self) -> Save {
+        let file = self.file.clone();
+        Box::new(move |bytes| {
+            *file.lock().unwrap() = bytes.to_vec();
             Ok(())
-        });
-        Client::open(self.key.clone(), self.host.clone(), self.file().as_deref(), chain, save)
+        })
+    }
+
+    pub(crate) fn open(&self) -> Client {
+        Client::open(self.key.clone(), self.host.clone(), Some(&self.file()), None, self.saver())
             .unwrap()
     }
 

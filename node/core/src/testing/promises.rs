@@ -132,10 +132,6 @@ impl Promises {
         self.has_voids || self.has_twins
     }
 
-    pub(super) fn may_have_lost_a_replica(&self) -> bool {
-        self.is_disturbed || self.has_revocations
-    }
-
     /// Commits that lose keep their place before the writes that followed them, unless they are gone.
     /// This is judged at the end, since one replica can show the effect before another shows why.
     ///
@@ -166,6 +162,10 @@ impl Promises {
             self.seen.insert(node, before);
             return;
         }
+        assert!(
+            self.has_twins || world.replica(node).alarms().next().is_none(),
+            "node {node} raises an alarm, though no store was copied or restored"
+        );
         let committed = self.replay_blocks(world, &now);
         assert_eq!(
             rows_at(&now, Position::COMMITTED),

@@ -4,7 +4,7 @@ use serde_json::json;
 
 use super::{increment, put, synced};
 use crate::testing::{ClientMachine, World};
-use crate::{Frontier, Result, Write, Written};
+use crate::{Client, Draft, Error, Frontier, Guarantees, Result, Token, View, Write, Written};
 
 fn write(world: &mut World, client: &ClientMachine, server: usize, write: Write) -> Written {
     write_within(world, client, server, write, usize::MAX).unwrap()
@@ -62,4 +62,81 @@ fn a_retry_on_the_losing_side_of_a_fork_is_answered_with_its_own_write() {
     let retried = write(&mut world, &clone, 0, increment());
     assert_ne!(retried.receipts[0].id.log, winner.receipts[0].id.log);
     assert_eq!(world.value(0, "counter"), json!(1));
+}
+
+#[test]
+fn a_retry_counts_once_through_a_server_with_another_version_of_its_procedure() {
+    let mut world = synced(2);
+    let client = ClientMachine::new(&mut world);
+    let source = r#"let row = get("t", "counter"); put("t", "counter", #{v: (row?.v ?? 0) + 1});"#;
+    world.save(0, vec![Draft::add_procedure("count", source).unwrap()]).unwrap();
+    world.sync(1, 0).unwrap();
+    world.save(1, vec![Draft::add_procedure("count", &format!("{source} ")).unwrap()]).unwrap();
+    let count = Write::new().merge("count", &json!({}));
+    leave_unanswered(&mut world, &client, count.clone());
+
+    write(&mut world, &client, 1, count);
+    world.sync(1, 0).unwrap();
+    assert_eq!(world.value(0, "counter"), json!(1));
+}
+
+#[test]
+fn a_write_that_could_not_be_saved_is_never_sent() {
+    let mut world = synced(1);
+    let machine = ClientMachine::new(&mut world);
+    let save = Box::new(|_: &[u8]| Err(Error::failed("the disk is full")));
+    let (host, file) = (world.replica(0).device().host.clone(), machine.file());
+    let mut client = Client::open(machine.key.clone(), host, Some(&file), None, save).unwrap();
+    let twice = machine.call(&mut world, 0, usize::MAX, async |_, call| {
+        let first = client.write(call, &[increment()], Frontier::default()).await;
+        Ok([first, client.write(call, &[increment()], Frontier::default()).await])
+    });
+    assert!(twice.unwrap().iter().all(Result::is_err));
+    assert_eq!(world.value(0, "counter"), json!(null));
+}
+
+/// A clone has written "k" through node 1, after reading there, and its original has won the fork.
+fn forked_after_a_read() -> (World, ClientMachine) {
+    let mut world = synced(2);
+    let client = ClientMachine::new(&mut world);
+    write(&mut world, &client, 0, put("first", 1));
+    world.sync(1, 0).unwrap();
+    let (clone, mut token) = (client.clone_in(&mut world), Token::default());
+    world.write(1, put("k", "read"));
+    world.read(1, View::Full, |reading| reading.serve(&mut token, Guarantees::ALL));
+    let needs = token.needs_to_write(world.root.collection(), Guarantees::ALL).unwrap();
+    let longer = [put("k", "clone"), increment()];
+    clone
+        .call(&mut world, 1, usize::MAX, async |clone, call| {
+            clone.write(call, &longer, needs).await
+        })
+        .unwrap();
+    write(&mut world, &client, 0, put("winner", 1));
+    (world, clone)
+}
+
+#[test]
+fn writes_that_lost_a_fork_keep_their_place_when_they_move() {
+    let (mut world, clone) = forked_after_a_read();
+    write(&mut world, &clone, 0, put("other", 1));
+    assert_eq!(world.value(0, "k"), json!(null), "they wait for what their session had read");
+
+    let (mut world, clone) = forked_after_a_read();
+    world.sync(1, 0).unwrap();
+    write(&mut world, &clone, 0, put("k", "later"));
+    assert_eq!(["k", "counter"].map(|key| world.value(0, key)), [json!("later"), json!(1)]);
+}
+
+#[test]
+fn a_client_that_becomes_a_replica_lists_once_the_writes_that_lost_a_fork() {
+    let (mut world, clone) = forked_after_a_read();
+    let chain = world.grant(clone.key.id(), &Default::default());
+    let (node, file) = (world.add_member(clone.key.clone(), chain), clone.file());
+    let commits = [(); 2].map(|()| {
+        let runs = Client::runs_left_behind(&file).unwrap();
+        world.with_engine(node, |engine, id| engine.inherit(id, runs)).unwrap();
+        (0..2).for_each(|_| _ = world.sync(node, 0).unwrap());
+        world.csn(0)
+    });
+    assert_eq!((world.conflicts(0).len(), commits[0]), (2, commits[1]));
 }

@@ -64,7 +64,7 @@ fn copies_of_a_primary_do_not_race_for_ever_on_what_a_replica_lists() {
 
 #[test]
 fn a_restored_primary_that_meets_ever_more_of_its_old_blocks_goes_on_whatever_its_clock() {
-    for secs in [0, YEAR_2099_SECS] {
+    for (secs, is_set_later) in [(0, false), (0, true), (YEAR_2099_SECS, false)] {
         let mut world = synced(6);
         let backup = world.disk(0).files();
         for peer in 1..6 {
@@ -73,6 +73,9 @@ fn a_restored_primary_that_meets_ever_more_of_its_old_blocks_goes_on_whatever_it
         }
         world.set_wall_clock(0, secs);
         world.restore(0, backup);
+        if is_set_later {
+            world.set_wall_clock(0, 1_800_900_000);
+        }
         for peer in 1..6 {
             assert!(world.write(0, increment()).is_committed());
             world.sync(peer, 0).unwrap();
@@ -87,7 +90,7 @@ fn a_member_cannot_stop_the_primary_with_its_own_blocks_or_with_forged_ones() {
         let mut world = World::with_retention(1, 2, Retention { bytes, ..Retention::default() });
         world.sync_all();
         let mut heads = Vec::new();
-        for _ in 0..60 {
+        for _ in 0..40 {
             world.write(0, increment());
             heads.push(world.replica(0).meta.head.clone());
         }

@@ -185,13 +185,15 @@ fn salvage_lists_the_losing_side_of_a_fork() {
     let mut world = synced(2);
     let clone = world.copy_node(1, true);
     world.write(1, put("k", "original"));
-    world.write(clone, put("k", "clone"));
+    let longer = [put("k", "clone"), put("more", "clone")];
+    world.write_all(clone, &longer).unwrap();
     world.sync(1, 0).unwrap();
     let (old, peer) = (MemoryDisk::holding(world.disk(clone).files()), world.device(0));
     world.restore(clone, world.disk(1).files());
     world.with_replica(clone, |replica| replica.salvage(std::sync::Arc::new(old), peer)).unwrap();
-    let listed: Vec<_> = world.conflicts(clone).into_iter().map(|entry| entry.write).collect();
-    assert_eq!((world.value(clone, "k"), listed), (json!("original"), vec![put("k", "clone")]));
+    let mut listed: Vec<_> = world.conflicts(clone).into_iter().map(|entry| entry.write).collect();
+    listed.sort_by_key(|write| *write != longer[0]);
+    assert_eq!((world.value(clone, "k"), listed), (json!("original"), longer.to_vec()));
 }
 
 #[test]

@@ -85,7 +85,7 @@ fn write_fixtures(folder: &Path) {
         ("session", world.recording.take().unwrap()),
         ("token", token.to_string().into()),
         ("ticket", ticket(&world).to_string().into()),
-        ("client", client.file().unwrap()),
+        ("client", client.file()),
         ("encodings.json", format!("{:#}\n", json!(encodings())).into()),
         ("chain.pem", chain.into()),
         ("expected.json", format!("{expected:#}\n").into()),

@@ -130,27 +130,22 @@ impl Simulation {
         let chain = self.world.grant(key.id(), &Terms::default());
         let (node, roamer) = (self.world.add_member(key, chain), &mut self.clients[client]);
         roamer.node = Some(node);
-        self.world.nodes[node].client_file = roamer.machine.file();
+        self.world.nodes[node].client_file = Some(roamer.machine.file());
         self.restart(node)
     }
 
-    /// Has every client hand its writes to a server of the healed network.
-    pub(super) fn gather_clients(&mut self, server: usize) {
+    /// Has every client hand its writes to a server of the healed network, and gives those that must be there.
+    pub(super) fn gather_clients(&mut self, server: usize) -> BTreeSet<usize> {
+        let mut owed = BTreeSet::new();
         for client in 0..self.clients.len() {
-            if self.clients[client].node.is_none()
-                && let Err(error) = self.hand_in(client, server)
-            {
-                assert!(self.promises.may_have_lost_a_replica(), "client {client}: {error}");
+            let is_handed_in =
+                self.clients[client].node.is_none() && self.hand_in(client, server).is_ok();
+            // What a write follows, or the replica that it went into, may have been revoked. And
+            // a client forgets a write once it commits, so it cannot make up for a lost chain.
+            if !self.promises.is_disturbed && (is_handed_in || !self.promises.has_revocations) {
+                owed.extend(&self.clients[client].acknowledged);
             }
         }
-    }
-
-    pub(super) fn check_clients_writes(&self, server: usize) {
-        let accounted = self.promises.accounted(server);
-        assert!(
-            self.clients.iter().all(|client| client.acknowledged.is_subset(&accounted))
-                || self.promises.may_have_lost_a_replica(),
-            "a client's write vanished"
-        );
+        owed
     }
 }

@@ -52,10 +52,10 @@ impl Simulation {
             *tally.entry("take-over to heal").or_default() += 1;
             self.settle();
         }
-        self.gather_clients(live[0]);
+        let owed = self.gather_clients(live[0]);
         self.settle();
         self.check_agreement(&live, tally);
-        self.check_clients_writes(live[0]);
+        assert!(owed.is_subset(&self.promises.accounted(live[0])), "a client's write vanished");
     }
 
     fn settle(&mut self) {

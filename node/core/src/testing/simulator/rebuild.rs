@@ -25,7 +25,13 @@ impl Simulation {
         self.world.recreate(node, chain);
         let outcome = self.fetch_before_salvage(node, peer).and_then(|()| {
             let has_gap = old_base.height > self.world.replica(node).meta.commit.height;
-            let salvaged = self.salvage(node, peer, files, is_damaged)?;
+            let may_refuse = is_damaged
+                || has_gap
+                || self.promises.is_disturbed
+                || self.promises.has_revocations;
+            let salvaged = self
+                .salvage(node, peer, files, is_damaged)
+                .inspect_err(|error| assert!(may_refuse, "node {node}: {error}"))?;
             self.trace(format_args!(
                 "  from {peer}, damaged {is_damaged}, gap {has_gap}: {salvaged:?}"
             ));

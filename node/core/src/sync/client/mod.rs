@@ -2,7 +2,8 @@
 //!
 //! The functions are `async` only over a [`Pipe`] that the caller supplies; there is no runtime here.
 
-use std::collections::{BTreeMap, BTreeSet};
+mod outbox;
+
 use std::sync::Arc;
 
 use bayou_certs::{CertId, Chain, CollectionId, DeviceId, DeviceKey, Revocation, Rights, Root};
@@ -11,21 +12,15 @@ use serde_bytes::ByteBuf;
 use serde_json::Value;
 
 use super::message::{
-    self, Answer, Ask, Deframer, Frame, Lookup, Message, RunState, out_of_turn, peers_reason,
-    quoted, tag,
+    self, Answer, Ask, Deframer, Frame, Lookup, Message, out_of_turn, peers_reason, quoted, tag,
 };
-use crate::log::ids::{Hash, Head, LogId, hash_of};
-use crate::log::op::{Draft, Op, split_into_runs};
-use crate::log::run::{Link, Opening, Run, RunHeader};
+use crate::log::ids::{Hash, Head};
+use crate::log::run::Run;
 use crate::replica::Revoked;
-use crate::session::{Frontier, Guarantees, Token};
-use crate::{
-    Error, ErrorKind, Host, Receipt, Result, Row, View, Write, WriteId, Written, codec, limits, row,
-};
+use crate::session::{Guarantees, Token};
+use crate::{Error, Host, Receipt, Result, Row, View, WriteId, codec, limits, row};
 
 const VERSION: u8 = 1;
-/// How many calls whose answers were lost can still be retried.
-const UNANSWERED_CALLS: usize = 64;
 
 /// A private byte stream to one device, which has proved that it holds its key.
 pub trait Pipe: Send {
@@ -368,196 +363,5 @@ impl Client {
             }
         }
         Ok(all)
-    }
-
-    /// Signs writes, saves them, and hands them to the server, after any earlier ones that it lacks.
-    ///
-    /// If an earlier call failed after saving, and this one has the same writes, it is that call's
-    /// retry: the saved run is offered again, so it counts once whichever servers got it.
-    /// With no writes, this only hands over the earlier ones, and fails if the server cannot take them.
-    pub async fn write(
-        &mut self,
-        call: &mut Call<impl Pipe>,
-        writes: &[Write],
-        needs: Frontier,
-    ) -> Result<Written> {
-        self.authorize(Rights::WRITE)?;
-        let names = Vec::from_iter(
-            writes.iter().filter_map(Write::procedure).map(String::from).collect::<BTreeSet<_>>(),
-        );
-        // The log's head comes first, since this server may lack it even though it has committed.
-        let own_head = self.saved.own_log.map(|(head, _)| head);
-        let saved = own_head
-            .into_iter()
-            .chain(self.saved.runs.iter().map(|run| run.head))
-            .take(limits::LIST_ITEMS)
-            .collect();
-        let Answer::Prepared { stamp, procedures, saved } = self
-            .ask(call, Ask::Prepare { needs: needs.clone(), procedures: names.clone(), saved })
-            .await?
-        else {
-            return Err(out_of_turn());
-        };
-        let pinned: BTreeMap<String, Option<Hash>> = names.into_iter().zip(procedures).collect();
-        let drafts = Write::draft_all(writes, |write| {
-            write.draft(|name| Ok(pinned.get(name).copied().flatten()))
-        })?;
-        let fingerprint = hash_of(
-            "bayou retry",
-            &[&codec::encode(&drafts.iter().map(|draft| &draft.bytes).collect::<Vec<_>>())],
-        );
-        let retried = |saved: &Saved| {
-            saved
-                .unanswered
-                .iter()
-                .find(|(call, _)| *call == fingerprint)
-                .map(|(_, signed)| signed.clone())
-        };
-
-        let is_forgotten = |head: &Head| self.saved.runs.iter().all(|run| run.head != *head);
-        let (head_state, saved) = saved.split_at(saved.len().min(own_head.iter().len()));
-        let is_known = matches!(head_state, [RunState::Held | RunState::Committed]);
-        let cut_off = own_head.filter(|head| !is_known && is_forgotten(head));
-        let mut stuck = self.offer_saved(call, saved, stamp).await?;
-        // The second offer is for writes that the first moved to a new log.
-        if !stuck.is_empty() && (writes.is_empty() || retried(&self.saved).is_some()) {
-            stuck = self.offer_saved(call, &[], stamp).await?;
-        }
-        if writes.is_empty() && !stuck.is_empty() {
-            return Err(Error::new(
-                ErrorKind::Behind,
-                "this server lacks writes that some of this device's follow, so those are held back; sync it, or try another",
-            ));
-        }
-        stuck.extend(cut_off.map(|head| head.log));
-        let Signed { ids, head } = match retried(&self.saved) {
-            Some(signed) => signed,
-            None if drafts.is_empty() => Signed::default(),
-            None => {
-                let held = self.saved.runs.len();
-                let signed = self.sign(&drafts, stamp, &needs, &stuck)?;
-                let unanswered = &mut self.saved.unanswered;
-                unanswered.drain(..unanswered.len().saturating_sub(UNANSWERED_CALLS - 1));
-                unanswered.push((fingerprint, signed.clone()));
-                self.store()?;
-                self.offer_saved(call, &vec![RunState::Held; held], stamp).await?;
-                signed
-            }
-        };
-        let receipts = self.receipts(call, &ids).await?.into_iter().collect::<Option<Vec<_>>>().ok_or_else(|| {
-            Error::new(ErrorKind::Behind, "this server lacks writes that the saved write follows; try the same write on another")
-        })?;
-        let heads = head.into_iter().collect();
-        self.saved.unanswered.retain(|(call, _)| *call != fingerprint);
-        // The write is made, and an error now would have the caller make it again.
-        self.store()
-            .unwrap_or_else(|error| tracing::warn!(%error, "could not note a server's answer"));
-        Ok(Written { receipts, frontier: Frontier { heads, ..Frontier::default() } })
-    }
-
-    /// Offers each saved run that `states` does not show the server to have, and forgets those that
-    /// have committed. Gives the logs of which the server could not take all.
-    async fn offer_saved(
-        &mut self,
-        call: &mut Call<impl Pipe>,
-        states: &[RunState],
-        stamp: u64,
-    ) -> Result<BTreeSet<LogId>> {
-        let (mut stuck, mut forked, mut done) = (BTreeSet::new(), BTreeSet::new(), BTreeSet::new());
-        let (mut again, mut old_ids) = (Vec::new(), Vec::new());
-        for (index, SavedRun { head, bytes, .. }) in self.saved.runs.clone().into_iter().enumerate()
-        {
-            let mut state = states.get(index).copied().unwrap_or(RunState::Missing);
-            if forked.contains(&head.log) {
-                state = RunState::Forked;
-            } else if state == RunState::Missing && !stuck.contains(&head.log) {
-                let Answer::Offered(after) = self.ask(call, Ask::Offer(bytes.clone())).await?
-                else {
-                    return Err(out_of_turn());
-                };
-                state = after;
-            }
-            match state {
-                RunState::Held => {}
-                RunState::Committed => drop(done.insert(head)),
-                RunState::Missing => drop(stuck.insert(head.log)),
-                RunState::Forked => {
-                    let run = Run::parse(self.collection(), bytes.into_vec())?;
-                    for index in 0..run.len() {
-                        again.push(Draft::new(&run.op(index)?)?);
-                        old_ids.push(run.id(index));
-                    }
-                    forked.insert(head.log);
-                    done.insert(head);
-                }
-            }
-        }
-        self.saved.runs.retain(|run| !done.contains(&run.head));
-        if !again.is_empty() {
-            // These can never commit where they were signed, so they move to a new log.
-            let Signed { ids, head } = self.sign(&again, stamp, &Frontier::default(), &forked)?;
-            let moved: BTreeMap<WriteId, WriteId> = old_ids.into_iter().zip(ids).collect();
-            for (_, call) in &mut self.saved.unanswered {
-                for id in &mut call.ids {
-                    if let Some(new) = moved.get(id) {
-                        (*id, call.head) = (*new, head);
-                    }
-                }
-            }
-            stuck.extend(head.map(|head| head.log));
-            self.store()?;
-        }
-        Ok(stuck)
-    }
-
-    /// Signs into this device's log, or into a new one if that is `stuck` or may have been copied.
-    fn sign(
-        &mut self,
-        drafts: &[Draft],
-        stamp: u64,
-        needs: &Frontier,
-        stuck: &BTreeSet<LogId>,
-    ) -> Result<Signed> {
-        // A device may be a replica as well, whose log has the collection's own marker.
-        let marker =
-            CollectionId::from_bytes(hash_of("bayou client", &[self.collection().as_bytes()]));
-        let mut head = self
-            .saved
-            .own_log
-            .filter(|(head, certificate)| {
-                *certificate == self.chain.id()
-                    && !stuck.contains(&head.log)
-                    && self.host.marker(marker) == Some(head.hash)
-            })
-            .map(|(head, _)| head);
-        let join = if head.is_none() { vec![Draft::new(&Op::Join)?] } else { Vec::new() };
-        let mut ids = Vec::new();
-        for drafts in split_into_runs(&[join.as_slice(), drafts].concat()) {
-            let header = RunHeader {
-                link: head.map_or_else(
-                    || Link::Opens(Opening::new(&self.chain, self.host.nonce())),
-                    Link::Follows,
-                ),
-                stamp: head
-                    .iter()
-                    .chain(&needs.heads)
-                    .fold(stamp, |stamp, named| stamp.max(named.stamp.saturating_add(1))),
-                after_commit: (needs.commit.height > 0)
-                    .then_some((needs.commit.term, needs.commit.csn)),
-                after: needs.heads.clone(),
-            };
-            let run = Run::sign(self.collection(), &self.key, header, drafts)?;
-            ids.extend((0..run.len()).map(|index| run.id(index)));
-            let had_replica = self.chain.rights().contains(Rights::SERVER);
-            self.saved.runs.push(SavedRun {
-                head: run.head,
-                bytes: run.bytes().to_vec().into(),
-                had_replica,
-            });
-            self.saved.own_log = Some((run.head, self.chain.id()));
-            self.host.set_marker(marker, run.head.hash);
-            head = Some(run.head);
-        }
-        Ok(Signed { ids: ids.split_off(join.len()), head })
     }
 }
