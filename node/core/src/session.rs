@@ -247,6 +247,9 @@ impl Frontier {
             return Err(replaced("the commits that the session saw were replaced"));
         }
         for head in &self.heads {
+            if tables.has_displaced(head.seq, head)? {
+                return Err(replaced("a write that the session saw was lost"));
+            }
             if tables.has_committed(head)? {
                 continue;
             }

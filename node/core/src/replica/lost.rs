@@ -39,6 +39,16 @@ impl Txn<'_, '_> {
         if void.is_empty() && abandoned.is_empty() {
             return Ok(());
         }
+        self.declare_void(void, abandoned, listings)
+    }
+
+    /// Declares void, after `listings`, these runs and any others that tentative runs name in vain.
+    pub(super) fn declare_void(
+        &mut self,
+        mut void: BTreeSet<Head>,
+        abandoned: &[u8],
+        mut listings: Vec<Draft>,
+    ) -> Result<()> {
         let mut after = None;
         while let Some((run, _)) = self.layer.tables.run_after(self.collection(), after)? {
             after = Some(run.head.run_key());
@@ -54,12 +64,21 @@ impl Txn<'_, '_> {
         self.author_unbound(&listings)
     }
 
-    /// Takes a run that no other replica may have, and lists its writes if it has lost a fork.
-    pub(crate) fn admit_last_copy(&mut self, run: &Run, author: DeviceId) -> Result<Admission> {
-        if self.layer.tables.has_displaced(run.first_seq(), &run.head)? {
-            self.list_stranded(run, author, FORKED)?;
+    /// Takes a run that no other replica may have. If it has lost a fork, or is of a log in `forked`,
+    /// this lists its writes instead, and adds its log there.
+    pub(crate) fn admit_last_copy(
+        &mut self,
+        run: &Run,
+        author: DeviceId,
+        forked: &mut BTreeSet<LogId>,
+    ) -> Result<Admission> {
+        if !forked.contains(&run.head.log)
+            && !self.layer.tables.has_displaced(run.first_seq(), &run.head)?
+        {
+            return self.admit(run);
         }
-        self.admit(run)
+        forked.insert(run.head.log);
+        self.list_stranded(run, author, FORKED).map(|()| Admission::Known)
     }
 
     /// Lists the writes of a run that this replica cannot take, and is the last to have.

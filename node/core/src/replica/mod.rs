@@ -324,6 +324,8 @@ impl Txn<'_, '_> {
     /// Stores this device's certificate, and joins with it.
     fn enrol(&mut self) -> Result<()> {
         self.save_certificate()?;
+        // What was declared under an expired certificate is denied, and all later writes would wait for it.
+        self.declare_void(BTreeSet::new(), &[], Vec::new())?;
         self.author(&[Draft::new(&Op::Join)?]).map(drop)
     }
 

@@ -1,5 +1,6 @@
 //! Takes from a damaged store whatever still proves itself: revocations, blocks and runs are all signed.
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use bayou_certs::{Chain, DeviceId, Revocation};
@@ -247,7 +248,7 @@ impl Replica {
 impl Txn<'_, '_> {
     /// Says whether all that the run follows was there.
     fn admit_or_list(&mut self, run: &Run, author: DeviceId) -> Result<bool> {
-        match self.admit_last_copy(run, author)? {
+        match self.admit_last_copy(run, author, &mut BTreeSet::new())? {
             Admission::Early | Admission::Unlinked => {
                 self.list_stranded(run, author, STRANDED).map(|()| false)
             }

@@ -1,5 +1,6 @@
 //! A replica as the engine holds it, with the snapshots that it keeps for peers.
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use crate::log::ids::{Commit, Hash};
@@ -56,9 +57,10 @@ impl Held {
         }
         let me = self.replica.chain().device();
         self.inherited = self.replica.transact(|txn| {
-            let mut waiting = Vec::new();
+            let (mut waiting, mut forked) = (Vec::new(), BTreeSet::new());
             for run in &self.inherited {
-                if matches!(txn.admit_last_copy(run, me)?, Admission::Early | Admission::Unlinked) {
+                let admission = txn.admit_last_copy(run, me, &mut forked)?;
+                if matches!(admission, Admission::Early | Admission::Unlinked) {
                     waiting.push(run.clone());
                 }
             }

@@ -111,6 +111,7 @@ fn forked_after_a_read() -> (World, ClientMachine) {
             clone.write(call, &longer, needs).await
         })
         .unwrap();
+    write(&mut world, &clone, 1, put("next", "clone"));
     write(&mut world, &client, 0, put("winner", 1));
     (world, clone)
 }
@@ -138,5 +139,18 @@ fn a_client_that_becomes_a_replica_lists_once_the_writes_that_lost_a_fork() {
         (0..2).for_each(|_| _ = world.sync(node, 0).unwrap());
         world.csn(0)
     });
-    assert_eq!((world.conflicts(0).len(), commits[0]), (2, commits[1]));
+    assert_eq!((world.conflicts(0).len(), commits[0]), (3, commits[1]));
+}
+
+#[test]
+fn a_write_that_loses_a_fork_on_its_first_offer_is_delivered_before_it_is_acknowledged() {
+    let mut world = synced(1);
+    let client = ClientMachine::new(&mut world);
+    write(&mut world, &client, 0, put("first", 1));
+    let clone = client.clone_in(&mut world);
+    let winner = write(&mut world, &client, 0, put("k", 1));
+
+    let moved = write(&mut world, &clone, 0, increment());
+    assert_ne!(moved.receipts[0].id.log, winner.receipts[0].id.log);
+    assert_eq!(world.value(0, "counter"), json!(1));
 }

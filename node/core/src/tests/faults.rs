@@ -1,5 +1,6 @@
 //! Restored and cloned stores, lost primaries and rival chains.
 
+use bayou_certs::Terms;
 use serde_json::json;
 
 use super::{increment, put, synced};
@@ -65,6 +66,40 @@ fn of_a_forked_log_one_version_commits_and_the_other_is_listed() {
         [(put("k", "clone"), world.device(1)), (put("more", "clone"), world.device(1))]
     );
     assert_ne!(world.write(clone, put("k", "later")).id.log, original.id.log);
+}
+
+#[test]
+fn a_session_that_saw_the_losing_side_of_a_fork_is_refused() {
+    let mut world = synced(2);
+    let (clone, mut token) = (world.copy_node(1, true), Token::default());
+    world.write(1, put("k", "original"));
+    world.write(clone, put("k", "clone"));
+    read_in_session(&world, clone, &mut token).unwrap();
+    world.sync(1, 0).unwrap();
+    assert_eq!(read_in_session(&world, 0, &mut token), Err(ErrorKind::Replaced));
+}
+
+#[test]
+fn a_renewal_frees_the_writes_behind_a_declaration_that_expiry_denied() {
+    let (mut world, expires) = (synced(2), 1_800_001_000);
+    let expiring = world.add_granted(&Terms { expires: Some(expires), ..Terms::default() });
+    world.sync_all();
+    let clone = world.copy_node(1, true);
+    world.write_all(clone, &[put("k", "clone"), put("longer", 1)]).unwrap();
+    world.sync(expiring, clone).unwrap();
+    world.write(expiring, put("follower", 1));
+    world.write(1, put("k", "original"));
+    world.sync(1, 0).unwrap();
+    world.sync(expiring, 1).unwrap_err();
+    (0..3).for_each(|node| world.set_wall_clock(node, expires));
+    world.sync(1, 0).unwrap();
+
+    let chain = world.grant(world.device(expiring), &Terms::default());
+    world.with_replica(expiring, |replica| replica.renew(chain)).unwrap();
+    world.write(expiring, put("renewed", 1));
+    world.sync(expiring, 0).unwrap();
+    world.assert_agree(&[0, expiring]);
+    assert_eq!(world.value(0, "renewed"), json!(1));
 }
 
 #[test]

@@ -64,10 +64,6 @@ impl Client {
         let is_known = matches!(head_state, [RunState::Held | RunState::Committed]);
         let cut_off = own_head.filter(|head| !is_known && is_forgotten(head));
         let mut stuck = self.offer_saved(call, saved, stamp).await?;
-        if self.saved.own_log.map(|(head, _)| head) != own_head {
-            // Some writes were moved to a new log, and must arrive before any that follow them.
-            stuck = self.offer_saved(call, &[], stamp).await?;
-        }
         if writes.is_empty() && !stuck.is_empty() {
             return Err(Error::new(
                 ErrorKind::Behind,
@@ -75,27 +71,22 @@ impl Client {
             ));
         }
         stuck.extend(cut_off.map(|head| head.log));
-        let Signed { ids, head } = match self.unanswered(&fingerprint) {
-            Some(signed) => signed,
-            None if drafts.is_empty() => Signed::default(),
-            None => {
-                let held = self.saved.runs.len();
-                let Frontier { commit, heads } = needs;
-                let causes = Causes {
-                    commit: (commit.height > 0).then_some((commit.term, commit.csn)),
-                    runs: heads,
-                };
-                let signed = self.save_or_undo(|client| {
-                    let signed = client.sign(&drafts, stamp, &causes, &stuck)?;
-                    let unanswered = &mut client.saved.unanswered;
-                    unanswered.drain(..unanswered.len().saturating_sub(UNANSWERED_CALLS - 1));
-                    unanswered.push((fingerprint, signed.clone()));
-                    Ok(signed)
-                })?;
-                self.offer_saved(call, &vec![RunState::Held; held], stamp).await?;
-                signed
-            }
-        };
+        if !drafts.is_empty() {
+            let (held, Frontier { commit, heads }) = (self.saved.runs.len(), needs);
+            let causes = Causes {
+                commit: (commit.height > 0).then_some((commit.term, commit.csn)),
+                runs: heads,
+            };
+            self.save_or_undo(|client| {
+                let signed = client.sign(&drafts, stamp, &causes, &stuck)?;
+                let unanswered = &mut client.saved.unanswered;
+                unanswered.drain(..unanswered.len().saturating_sub(UNANSWERED_CALLS - 1));
+                unanswered.push((fingerprint, signed));
+                Ok(())
+            })?;
+            self.offer_saved(call, &vec![RunState::Held; held], stamp).await?;
+        }
+        let Signed { ids, head } = self.unanswered(&fingerprint).unwrap_or_default();
         let receipts = self.receipts(call, &ids).await?.into_iter().collect::<Option<Vec<_>>>().ok_or_else(|| {
             Error::new(ErrorKind::Behind, "this server lacks writes that the saved write follows; try the same write on another")
         })?;
@@ -127,6 +118,22 @@ impl Client {
         states: &[RunState],
         stamp: u64,
     ) -> Result<BTreeSet<LogId>> {
+        let (stuck, forked) = self.offer_each(call, states).await?;
+        if forked.is_empty() {
+            return Ok(stuck);
+        }
+        self.save_or_undo(|client| client.sign_again(&forked, stamp, &stuck))?;
+        let (mut stuck, forked) = self.offer_each(call, &[]).await?;
+        stuck.extend(forked.iter().map(|run| run.head.log));
+        Ok(stuck)
+    }
+
+    /// One pass of [`offer_saved`](Self::offer_saved). It also gives the runs that have lost a fork.
+    async fn offer_each(
+        &mut self,
+        call: &mut Call<impl Pipe>,
+        states: &[RunState],
+    ) -> Result<(BTreeSet<LogId>, Vec<Run>)> {
         let (mut stuck, mut done, mut forked) =
             (BTreeSet::new(), BTreeSet::new(), Vec::<Run>::new());
         for (index, SavedRun { head, bytes, .. }) in self.saved.runs.clone().into_iter().enumerate()
@@ -149,46 +156,34 @@ impl Client {
             }
         }
         self.saved.runs.retain(|run| !done.contains(&run.head));
-        if !forked.is_empty() {
-            let log = self.save_or_undo(|client| client.sign_again(&forked, stamp, &stuck))?;
-            stuck.extend(log);
-        }
-        Ok(stuck)
+        Ok((stuck, forked))
     }
 
-    /// Moves the writes of runs that lost a fork to a log in which they can commit, and names that.
-    fn sign_again(
-        &mut self,
-        runs: &[Run],
-        stamp: u64,
-        stuck: &BTreeSet<LogId>,
-    ) -> Result<Option<LogId>> {
+    /// Moves the writes of runs that lost a fork to a log in which they can commit, each with its causes.
+    fn sign_again(&mut self, runs: &[Run], stamp: u64, stuck: &BTreeSet<LogId>) -> Result<()> {
         let lost = BTreeSet::from_iter(runs.iter().map(|run| run.head));
-        let named = runs.iter().flat_map(|run| run.previous().into_iter().chain(&run.header.after));
-        let named = BTreeSet::from_iter(named.copied());
-        let causes = Causes {
-            commit: runs.iter().filter_map(|run| run.header.after_commit).max(),
-            runs: named.difference(&lost).copied().collect(),
-        };
-        let (mut drafts, mut old_ids) = (Vec::new(), Vec::new());
-        for run in runs {
-            for index in 0..run.len() {
-                drafts.push(Draft::new(&run.op(index)?)?);
-                old_ids.push(run.id(index));
-            }
-        }
         let closed = lost.iter().map(|head| head.log).chain(stuck.iter().copied()).collect();
         self.saved.runs.retain(|run| !lost.contains(&run.head));
-        let Signed { ids, head } = self.sign(&drafts, stamp, &causes, &closed)?;
-        let moved: BTreeMap<WriteId, WriteId> = old_ids.into_iter().zip(ids).collect();
-        for (_, call) in &mut self.saved.unanswered {
-            for id in &mut call.ids {
-                if let Some(new) = moved.get(id) {
-                    (*id, call.head) = (*new, head);
+        for run in runs {
+            let named = run.previous().into_iter().chain(&run.header.after);
+            let causes = Causes {
+                commit: run.header.after_commit,
+                runs: named.filter(|head| !lost.contains(head)).copied().collect(),
+            };
+            let drafts = (0..run.len()).map(|index| Draft::new(&run.op(index)?));
+            let Signed { ids, head } =
+                self.sign(&drafts.collect::<Result<Vec<_>>>()?, stamp, &causes, &closed)?;
+            let moved: BTreeMap<WriteId, WriteId> =
+                (0..run.len()).map(|index| run.id(index)).zip(ids).collect();
+            for (_, call) in &mut self.saved.unanswered {
+                for id in &mut call.ids {
+                    if let Some(new) = moved.get(id) {
+                        (*id, call.head) = (*new, head);
+                    }
                 }
             }
         }
-        Ok(head.map(|head| head.log))
+        Ok(())
     }
 
     /// Signs into this device's log, or into a new one if that is `stuck` or may have been copied.
