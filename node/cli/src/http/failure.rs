@@ -53,3 +53,22 @@ impl IntoResponse for Failure {
         response
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[tokio::test]
+    async fn a_request_while_the_node_is_suspended_is_told_to_try_again() {
+        let dir = tempfile::tempdir().unwrap();
+        let node = bayou::Node::open(&dir).unwrap();
+        let rooms = node.create("rooms").await.unwrap();
+        node.suspend();
+        let read = rooms.get::<serde_json::Value>("t", "k").map(drop);
+        for result in [read, rooms.put("t", "k", &json!({})).await.map(drop)] {
+            let response = Failure::from(result.unwrap_err()).into_response();
+            assert_eq!(response.status(), StatusCode::SERVICE_UNAVAILABLE);
+            assert_eq!(response.headers()[header::RETRY_AFTER], "1");
+        }
+    }
+}

@@ -154,3 +154,28 @@ fn a_write_that_loses_a_fork_on_its_first_offer_is_delivered_before_it_is_acknow
     assert_ne!(moved.receipts[0].id.log, winner.receipts[0].id.log);
     assert_eq!(world.value(0, "counter"), json!(1));
 }
+
+#[test]
+fn held_back_writes_are_listed_when_their_device_retires_and_not_when_that_is_refused() {
+    let mut world = synced(2);
+    let (client, mut token) = (ClientMachine::new(&mut world), Token::default());
+    world.write(1, put("k", "read"));
+    world.read(1, View::Full, |reading| reading.serve(&mut token, Guarantees::ALL));
+    let needs = token.needs_to_write(world.root.collection(), Guarantees::ALL).unwrap();
+    client
+        .call(&mut world, 1, usize::MAX, async |client, call| {
+            client.write(call, &[increment()], needs).await
+        })
+        .unwrap();
+    let chain = world.grant(client.key.id(), &Default::default());
+    let node = world.add_member(client.key.clone(), chain);
+    let runs = Client::runs_left_behind(&client.file()).unwrap();
+    world.with_engine(node, |engine, id| engine.inherit(id, runs)).unwrap();
+    world.sync(node, 0).unwrap();
+
+    for (heir, listed) in [(world.new_key().id(), vec![]), (world.device(0), vec![increment()])] {
+        let began = world.with_engine(node, |engine, id| engine.begin_retiring(id, heir));
+        let conflicts = Vec::from_iter(world.conflicts(node).into_iter().map(|entry| entry.write));
+        assert_eq!((began.is_ok(), conflicts), (!listed.is_empty(), listed));
+    }
+}
