@@ -6,7 +6,6 @@ use std::sync::Arc;
 use bayou_certs::{Chain, DeviceId, Revocation};
 
 use super::differences::Differences;
-
 use super::{Admission, Device, MemberState, Replica, Txn};
 use crate::log::ids::{Commit, Position, RunKey};
 use crate::log::run::Run;
@@ -252,7 +251,6 @@ impl Txn<'_, '_> {
             Admission::Early | Admission::Unlinked => {
                 self.list_stranded(run, author, STRANDED).map(|()| false)
             }
-
             Admission::Taken | Admission::Known => Ok(true),
         }
     }
