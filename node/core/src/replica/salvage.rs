@@ -149,9 +149,9 @@ impl Replica {
             for value in leaves.iter().flatten().flat_map(|leaves| leaves.values(kind.has_key)) {
                 take(value.as_deref().map_err(Error::clone));
             }
-            for ((table, key), value) in &journal {
+            for ((table, key), values) in &journal {
                 if table == kind.name && key.starts_with(kind.prefix) {
-                    take(Ok(value));
+                    values.iter().for_each(|value| take(Ok(value)));
                 }
             }
         }

@@ -246,18 +246,19 @@ impl Store {
     }
 }
 
-/// Values by table and key.
-type Entries = BTreeMap<(String, Vec<u8>), Vec<u8>>;
+/// By table and key, each value in the order of the file. That has the latest round first, and an
+/// earlier one may have another chain's block under the same key.
+type Entries = BTreeMap<(String, Vec<u8>), Vec<Vec<u8>>>;
 
 /// What a store's journal puts in its tables, read without the store, and whether it lacks a record.
 pub(crate) fn journal_entries(disk: &dyn Disk) -> Result<(Entries, bool)> {
-    let mut entries = BTreeMap::new();
+    let mut entries = Entries::new();
     let Some(file) = disk.open_journal().map_err(disk_error)? else { return Ok((entries, false)) };
     let (changes, has_gap) = Journal::open(file, 0)?.every_change()?;
     for change in changes.iter() {
         let Change { table, key, value } = change?;
         if let Some(value) = value.and_then(|sealed| table::unsealed(key, sealed)) {
-            entries.insert((table.into(), key.to_vec()), value.to_vec());
+            entries.entry((table.into(), key.to_vec())).or_default().push(value.to_vec());
         }
     }
     Ok((entries, has_gap))

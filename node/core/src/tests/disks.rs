@@ -181,6 +181,23 @@ fn salvage_says_when_the_last_record_of_the_journal_is_damaged() {
 }
 
 #[test]
+fn salvage_does_not_let_a_stale_record_of_the_journal_hide_a_block_of_the_same_height() {
+    let mut world = synced(1);
+    world.stop(0);
+    let (empty, peer) = (world.disk(0).files(), world.new_key().id());
+    // The first write after a start is a checkpoint, and the second goes to the journal.
+    let [[store, current], [_, stale]] = ["current", "stale"].map(|key| {
+        world.restore(0, empty.clone());
+        (0..2).for_each(|number| _ = world.write(0, put(&format!("{key} {number}"), 1)));
+        world.disk(0).files()
+    });
+    world.restore(0, empty);
+    let old = std::sync::Arc::new(MemoryDisk::holding([store, [current, stale].concat()]));
+    world.with_replica(0, |replica| replica.salvage(old, peer)).unwrap();
+    assert_eq!(world.value(0, "current 1"), json!(1));
+}
+
+#[test]
 fn salvage_lists_the_losing_side_of_a_fork() {
     let mut world = synced(2);
     let clone = world.copy_node(1, true);
