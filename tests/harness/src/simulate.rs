@@ -1,11 +1,15 @@
 //! Runs the simulator: `simulate FIRST_SEED END_SEED [SECONDS]`. It goes on after a failure.
 
 use std::process::ExitCode;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
 use bayou_core::testing::{Faults, Tally, simulate};
 
 const MOST_FAILURES: usize = 20;
+
+/// For the report of a panic that aborts.
+static SEED: AtomicU64 = AtomicU64::new(0);
 
 fn main() -> ExitCode {
     let numbers: Result<Vec<u64>, _> = std::env::args().skip(1).map(|arg| arg.parse()).collect();
@@ -24,6 +28,7 @@ fn main() -> ExitCode {
     }
     let (start, mut tally, mut passed, mut failed) = (Instant::now(), Tally::new(), 0, Vec::new());
     for seed in seeds.take_while(|_| start.elapsed() < limit) {
+        SEED.store(seed, Relaxed);
         match std::panic::catch_unwind(std::panic::AssertUnwindSafe(|| {
             simulate(seed, Faults::Mixed, &mut tally)
         })) {
@@ -47,6 +52,7 @@ fn hide_panics_in_redb() {
     let report = std::panic::take_hook();
     std::panic::set_hook(Box::new(move |panic| {
         if !panic.location().is_some_and(|place| place.file().contains("/redb-")) {
+            eprintln!("in seed {}:", SEED.load(Relaxed));
             report(panic);
         }
     }));

@@ -9,7 +9,7 @@ pub(crate) mod table;
 pub(crate) mod tables;
 
 use std::collections::BTreeMap;
-use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
 use std::sync::atomic::Ordering;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
@@ -108,7 +108,8 @@ impl Store {
     }
 
     fn reopen(&self, writer: &mut Writer, open: &mut Open) -> Result<()> {
-        (writer.journal, *open) = Default::default();
+        writer.journal = None;
+        std::mem::take(open).abandon();
         let backend =
             Watched { file: self.disk.open().map_err(disk_error)?, health: self.health.clone() };
         let size = backend.len().map_err(storage_error)?;
@@ -221,14 +222,18 @@ impl Store {
     pub(crate) fn close(&self) {
         let mut writer = lock(&self.writer);
         // A failure here loses nothing: every commit is already on disk.
-        if !self.health.broken.load(Ordering::Acquire) {
-            let _ = self.guarded(|| self.empty_journal(&mut writer));
-        }
+        let is_sound = !self.is_salvaging
+            && !self.health.broken.load(Ordering::Acquire)
+            && self.guarded(|| self.empty_journal(&mut writer)).is_ok();
         writer.journal = None;
         let mut open = lock(&self.open);
         let last = std::mem::replace(&mut *open, Open { closed: true, ..Open::default() });
         let _ = self.guarded(|| {
-            drop(last);
+            if is_sound {
+                drop(last)
+            } else {
+                last.abandon()
+            }
             Ok(())
         });
     }
@@ -277,6 +282,18 @@ pub(crate) fn unpanicked<R>(work: impl FnOnce() -> Result<R>) -> Result<R> {
 }
 
 impl Open {
+    /// Lets go as a crash would. redb otherwise commits as it closes, and on a damaged file that can
+    /// panic again while it unwinds, which aborts the process. It writes nothing if it is dropped
+    /// during an unwind, and this one prints nothing.
+    fn abandon(self) {
+        if cfg!(panic = "unwind") && self.database.is_some() {
+            let _ = catch_unwind(AssertUnwindSafe(move || {
+                let _dropped = self;
+                resume_unwind(Box::new(()))
+            }));
+        }
+    }
+
     fn database(&mut self) -> Result<&mut Database> {
         self.database.as_mut().ok_or_else(|| Error::failed("the node is closed"))
     }

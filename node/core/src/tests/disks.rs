@@ -3,6 +3,7 @@
 use serde_json::json;
 
 use super::{increment, letters, put, synced};
+use crate::store::Store;
 use crate::testing::{Files, Line, MemoryDisk, World};
 use crate::{Result, View};
 
@@ -195,6 +196,25 @@ fn salvage_does_not_let_a_stale_record_of_the_journal_hide_a_block_of_the_same_h
     let old = std::sync::Arc::new(MemoryDisk::holding([store, [current, stale].concat()]));
     world.with_replica(0, |replica| replica.salvage(old, peer)).unwrap();
     assert_eq!(world.value(0, "current 1"), json!(1));
+}
+
+/// On a damaged file, such a commit can abort the process.
+#[test]
+fn a_store_that_is_salvaged_or_has_panicked_commits_nothing_as_it_closes() {
+    let mut world = synced(1);
+    let (files, device) = (crashed_at(&mut world, 3), world.replica(0).device().clone());
+    for open in [Store::open_damaged, |disk, device: &_| {
+        let store = Store::open(disk, device)?;
+        store.guarded::<()>(|| std::panic::resume_unwind(Box::new(()))).unwrap_err();
+        Ok(store)
+    }] {
+        let disk = MemoryDisk::holding(files.clone());
+        let store = open(std::sync::Arc::new(disk.clone()), &device).unwrap();
+        let opened = disk.files();
+        store.close();
+        assert!(disk.files() == opened);
+        assert_eq!(counter_in(&mut world, opened), Ok(json!(3)));
+    }
 }
 
 #[test]
