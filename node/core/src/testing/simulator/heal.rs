@@ -10,7 +10,11 @@ impl Simulation {
     /// Connects all that can still take part, and replaces the primary only if there is none among them.
     pub(super) fn heal(&mut self, tally: &mut Tally) {
         self.world.open_wires().into_iter().for_each(|wire| self.world.cut(wire));
-        (0..self.world.nodes.len()).for_each(|node| self.world.disk(node).mend());
+        for node in 0..self.world.nodes.len() {
+            self.world.disk(node).mend();
+            // A retirement that failed may have reached the disk all the same.
+            self.world.with_replica(node, |replica| replica.refresh()).unwrap();
+        }
         let is_live = |node: &usize| {
             let replica = self.world.replica(*node);
             !replica.has_left()
