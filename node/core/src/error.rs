@@ -78,6 +78,12 @@ impl Error {
         Self::failed(format!("the store is damaged ({what}); {REBUILD_ADVICE}"))
     }
 
+    /// What every call gets that meets a node while it is suspended or closed.
+    #[doc(hidden)]
+    pub fn stopped() -> Self {
+        Self::failed("the node is closed or suspended")
+    }
+
     /// The same error of a store that is a backup, which cannot be rebuilt.
     #[doc(hidden)]
     pub fn of_backup(self) -> Self {

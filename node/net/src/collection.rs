@@ -189,7 +189,7 @@ impl Collection {
             match look() {
                 Ok(Some(found)) => return Ok(found),
                 Err(error) if self.node.running().is_ok() => return Err(error),
-                _ => changes.changed().await.map_err(|_| crate::writer::stopped())?,
+                _ => changes.changed().await.map_err(|_| Error::stopped())?,
             }
         }
     }

@@ -18,7 +18,7 @@ use crate::live::Feeds;
 use crate::network::NetworkHandle;
 use crate::remote::Clients;
 use crate::runtime::Runtime;
-use crate::writer::{Input, WriterHandle, stopped};
+use crate::writer::{Input, WriterHandle};
 use crate::{Collection, Network, Options, lock};
 
 /// One device's copy of its collections.
@@ -329,7 +329,7 @@ impl Node {
         let network = {
             let mut life = lock(&self.0.life);
             if life.is_closed {
-                return Err(stopped());
+                return Err(Error::stopped());
             }
             if life.owned.is_none() {
                 let locked = self.0.directory.try_lock()?;
@@ -353,7 +353,12 @@ impl Node {
     }
 
     pub(crate) fn running(&self) -> Result<Arc<Running>> {
-        self.0.running.read().unwrap_or_else(PoisonError::into_inner).clone().ok_or_else(stopped)
+        self.0
+            .running
+            .read()
+            .unwrap_or_else(PoisonError::into_inner)
+            .clone()
+            .ok_or_else(Error::stopped)
     }
 
     pub(crate) fn now_secs(&self) -> Result<u64> {

@@ -1,11 +1,9 @@
 //! The node's own tokio runtime, on one thread, so that the app needs none and cannot starve it.
 
-use bayou_core::Result;
+use bayou_core::{Error, Result};
 use tokio::runtime::{Builder, Handle};
 use tokio::sync::oneshot;
 use tokio::task::JoinHandle;
-
-use crate::writer::stopped;
 
 /// Clients' reads, DNS look-ups and file work that may run at once.
 const BLOCKING_THREADS: usize = 8;
@@ -40,14 +38,14 @@ impl Runtime {
         work: impl Future<Output = Result<R>> + Send + 'static,
     ) -> Result<R> {
         let mut task = AbortOnDrop(self.handle.spawn(work));
-        (&mut task.0).await.map_err(|_| stopped())?
+        (&mut task.0).await.map_err(|_| Error::stopped())?
     }
 
     pub(crate) async fn run_blocking<R: Send + 'static>(
         &self,
         work: impl FnOnce() -> Result<R> + Send + 'static,
     ) -> Result<R> {
-        self.handle.spawn_blocking(work).await.map_err(|_| stopped())?
+        self.handle.spawn_blocking(work).await.map_err(|_| Error::stopped())?
     }
 
     /// Works on any executor, and ends early if the runtime does.

@@ -68,10 +68,6 @@ pub(crate) struct Writer {
     syncs: HashMap<SyncId, oneshot::Sender<Result<SyncReport>>>,
 }
 
-pub(crate) fn stopped() -> Error {
-    Error::failed("the node is closed or suspended")
-}
-
 impl WriterHandle {
     /// Starts the thread, which ends at [`Input::Stop`] after closing every store.
     pub(crate) fn spawn(
@@ -117,13 +113,13 @@ impl WriterHandle {
             writer.publish();
             drop(reply.send(result));
         });
-        answer.await.map_err(|_| stopped())?
+        answer.await.map_err(|_| Error::stopped())?
     }
 
     pub(crate) async fn write(&self, collection: CollectionId, batch: Batch) -> Result<Written> {
         let (reply, answer) = oneshot::channel();
         self.send(Input::Write(collection, batch, reply));
-        answer.await.map_err(|_| stopped())?
+        answer.await.map_err(|_| Error::stopped())?
     }
 
     /// Waits until this replica and the one at the other end hold the same.
@@ -137,7 +133,7 @@ impl WriterHandle {
             Ok(id) => drop(writer.syncs.insert(id, reply)),
             Err(error) => drop(reply.send(Err(error))),
         });
-        answer.await.map_err(|_| stopped())?
+        answer.await.map_err(|_| Error::stopped())?
     }
 }
 

@@ -21,7 +21,7 @@ use crate::state::view::StateAt;
 use crate::store::lookup::StoredBlock;
 use crate::store::table::ReadOnly;
 use crate::store::{Snapshot, Store};
-use crate::{Entry, Error, Outcome, Receipt, Result, Row, Write, WriteId, codec};
+use crate::{Entry, Error, ErrorKind, Outcome, Receipt, Result, Row, Write, WriteId, codec};
 
 /// Which writes a read sees.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -80,7 +80,11 @@ impl Reader {
     /// Runs `read` on the latest state.
     pub fn read<R>(&self, view: View, read: impl FnOnce(&Reading) -> Result<R>) -> Result<R> {
         let snapshot = self.store.snapshot()?;
-        self.store.guarded(|| read(&Reading { reader: self, snapshot, view }))
+        let result = self.store.guarded(|| read(&Reading { reader: self, snapshot, view }));
+        result.map_err(|error| {
+            let was_cut_short = error.kind() == ErrorKind::Failed && self.store.is_closed();
+            if was_cut_short { Error::stopped() } else { error }
+        })
     }
 
     /// Checks writes, and pins their merge procedures.

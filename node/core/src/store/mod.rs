@@ -91,6 +91,10 @@ impl Store {
         self.health.openings.load(Ordering::Acquire)
     }
 
+    pub(crate) fn is_closed(&self) -> bool {
+        lock(&self.open).closed
+    }
+
     pub(crate) fn file_bytes(&self) -> u64 {
         self.health.file_bytes.load(Ordering::Relaxed)
     }
@@ -295,7 +299,7 @@ impl Open {
     }
 
     fn database(&mut self) -> Result<&mut Database> {
-        self.database.as_mut().ok_or_else(|| Error::failed("the node is closed"))
+        self.database.as_mut().ok_or_else(Error::stopped)
     }
 }
 

@@ -5,7 +5,7 @@ use serde_json::json;
 use super::{increment, letters, put, synced};
 use crate::store::Store;
 use crate::testing::{Files, Line, MemoryDisk, World};
-use crate::{Result, View};
+use crate::{Error, Result, View};
 
 /// The files of a primary that has counted to `count` since its last checkpoint, and then crashed.
 fn crashed_at(world: &mut World, count: usize) -> Files {
@@ -348,4 +348,20 @@ fn a_snapshot_kept_for_a_peer_is_not_used_after_its_store_was_reopened() {
     assert!(world.replica(0).store.openings() > openings);
     assert!(world.sync(1, 0).unwrap().snapshot);
     world.assert_agree(&[0, 1]);
+}
+
+#[test]
+fn a_read_that_meets_the_closing_of_its_store_says_that_the_node_has_stopped() {
+    let mut world = World::with_cache(1, 1, 256 << 10);
+    // Too large for the cache, so that reading it needs the file.
+    world.write(0, put("k", "x".repeat(1 << 20)));
+    world.stop(0);
+    world.start(0).unwrap();
+    let reader = world.replica(0).reader();
+    let during = reader.read(View::Full, |reading| {
+        world.stop(0);
+        reading.get("t", "k").map(drop)
+    });
+    let after = reader.read(View::Full, |reading| reading.get("t", "k").map(drop));
+    assert_eq!([during, after], [Err(Error::stopped()), Err(Error::stopped())]);
 }

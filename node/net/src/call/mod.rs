@@ -45,7 +45,7 @@ pub fn is_ticket(text: &str) -> bool {
 
 /// Whether this error says only that the node was suspended or closed at the time.
 pub fn is_stopped(error: &Error) -> bool {
-    *error == crate::writer::stopped()
+    *error == Error::stopped()
 }
 
 /// Refuses to let an output take the place of a file of the node in `dir`.

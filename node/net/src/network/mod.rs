@@ -32,7 +32,7 @@ pub(crate) use self::pipe::StreamPipe;
 use crate::Network;
 use crate::directory::Directory;
 use crate::pump::{self, Attached};
-use crate::writer::{WriterHandle, stopped};
+use crate::writer::WriterHandle;
 
 /// Nodes that one `sync_now` dials, beside those that it is connected to.
 const SYNC_NOW_DIALS: usize = 8;
@@ -122,7 +122,7 @@ impl NetworkHandle {
     ) -> Result<R> {
         let (reply, answer) = oneshot::channel();
         self.tell(|driver| drop(reply.send(work(driver))));
-        answer.await.map_err(|_| stopped())?
+        answer.await.map_err(|_| Error::stopped())?
     }
 
     pub(crate) async fn serve(&self, network: Network) -> Result<Vec<String>> {
@@ -172,7 +172,7 @@ impl NetworkHandle {
                 let (target, (reply, answer)) =
                     (Target { peer, addresses: addresses.to_vec() }, oneshot::channel());
                 self.tell(move |driver| driver.dial(target, from_listening_port, reply));
-                answer.await.map_err(|_| stopped())?
+                answer.await.map_err(|_| Error::stopped())?
             };
             match attempt.await {
                 Ok(dialed) => return Ok(dialed),
@@ -195,7 +195,7 @@ impl NetworkHandle {
         }
         let (dialed, (reply, answer)) = (self.dial(&relay, true).await?, oneshot::channel());
         self.tell(|driver| driver.start_session(dialed, true, None, Some(reply)));
-        answer.await.map_err(|_| stopped())?
+        answer.await.map_err(|_| Error::stopped())?
     }
 
     /// Dials, syncs one collection, and hangs up.
