@@ -146,7 +146,12 @@ impl Write {
     /// Checks all but that the merge procedure exists.
     #[doc(hidden)]
     pub fn check_alone(&self) -> Result<()> {
-        self.draft(|_| Ok(Some(Hash::default()))).map(drop)
+        self.draft_unpinned().map(drop)
+    }
+
+    /// A draft that is the same on every replica, since it pins no real procedure.
+    pub(crate) fn draft_unpinned(&self) -> Result<Draft> {
+        self.draft(|_| Ok(Some(Hash::default())))
     }
 
     /// Drafts several writes, saying which one is at fault.

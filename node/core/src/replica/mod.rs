@@ -185,7 +185,6 @@ impl Replica {
             version: 0,
         };
         replica.refresh()?;
-
         Ok(replica)
     }
 

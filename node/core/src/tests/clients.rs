@@ -95,22 +95,25 @@ fn a_write_that_could_not_be_saved_is_never_sent() {
     assert_eq!(world.value(0, "counter"), json!(null));
 }
 
+/// Writes through node 1, in a session that has read a write to "k" which only that node has.
+fn write_after_a_read(world: &mut World, client: &ClientMachine, writes: &[Write]) {
+    let mut token = Token::default();
+    world.write(1, put("k", "read"));
+    world.read(1, View::Full, |reading| reading.serve(&mut token, Guarantees::ALL));
+    let needs = token.needs_to_write(world.root.collection(), Guarantees::ALL).unwrap();
+    client
+        .call(world, 1, usize::MAX, async |client, call| client.write(call, writes, needs).await)
+        .unwrap();
+}
+
 /// A clone has written "k" through node 1, after reading there, and its original has won the fork.
 fn forked_after_a_read() -> (World, ClientMachine) {
     let mut world = synced(2);
     let client = ClientMachine::new(&mut world);
     write(&mut world, &client, 0, put("first", 1));
     world.sync(1, 0).unwrap();
-    let (clone, mut token) = (client.clone_in(&mut world), Token::default());
-    world.write(1, put("k", "read"));
-    world.read(1, View::Full, |reading| reading.serve(&mut token, Guarantees::ALL));
-    let needs = token.needs_to_write(world.root.collection(), Guarantees::ALL).unwrap();
-    let longer = [put("k", "clone"), increment()];
-    clone
-        .call(&mut world, 1, usize::MAX, async |clone, call| {
-            clone.write(call, &longer, needs).await
-        })
-        .unwrap();
+    let clone = client.clone_in(&mut world);
+    write_after_a_read(&mut world, &clone, &[put("k", "clone"), increment()]);
     write(&mut world, &clone, 1, put("next", "clone"));
     write(&mut world, &client, 0, put("winner", 1));
     (world, clone)
@@ -158,15 +161,8 @@ fn a_write_that_loses_a_fork_on_its_first_offer_is_delivered_before_it_is_acknow
 #[test]
 fn held_back_writes_are_listed_when_their_device_retires_and_not_when_that_is_refused() {
     let mut world = synced(2);
-    let (client, mut token) = (ClientMachine::new(&mut world), Token::default());
-    world.write(1, put("k", "read"));
-    world.read(1, View::Full, |reading| reading.serve(&mut token, Guarantees::ALL));
-    let needs = token.needs_to_write(world.root.collection(), Guarantees::ALL).unwrap();
-    client
-        .call(&mut world, 1, usize::MAX, async |client, call| {
-            client.write(call, &[increment()], needs).await
-        })
-        .unwrap();
+    let client = ClientMachine::new(&mut world);
+    write_after_a_read(&mut world, &client, &[increment()]);
     let chain = world.grant(client.key.id(), &Default::default());
     let node = world.add_member(client.key.clone(), chain);
     let runs = Client::runs_left_behind(&client.file()).unwrap();

@@ -13,6 +13,11 @@ fn crashed_at(world: &mut World, count: usize) -> Files {
     world.disk(0).files()
 }
 
+/// About where the journal's records end.
+fn end_of([_, journal]: &Files) -> usize {
+    journal.iter().rposition(|byte| *byte != 0).unwrap()
+}
+
 fn counter_in(world: &mut World, files: Files) -> Result<serde_json::Value> {
     let node = world.add_machine(world.nodes[0].key.clone(), MemoryDisk::holding(files));
     world.start(node)?;
@@ -54,7 +59,6 @@ fn a_power_cut_after_any_write_of_many_rounds_loses_none() {
 #[test]
 fn a_torn_last_record_is_dropped_and_an_unreadable_earlier_one_is_damage() {
     let mut world = synced(1);
-    let end_of = |[_, journal]: &Files| journal.iter().rposition(|byte| *byte != 0).unwrap();
     let (two, three) = (crashed_at(&mut world, 2), crashed_at(&mut world, 1));
     let flipped = |at: usize| {
         let mut files = three.clone();
@@ -141,7 +145,7 @@ fn salvage_says_when_nothing_that_it_finds_shows_a_loss() {
     let mut world = synced(2);
     let (empty, peer) = (world.disk(0).files(), world.device(1));
     world.write(0, put("k", 1));
-    let end = world.disk(0).files()[1].iter().rposition(|byte| *byte != 0).unwrap();
+    let end = end_of(&world.disk(0).files());
     world.with_replica(0, |replica| replica.invite(&Default::default(), 0)).unwrap();
     let whole = world.disk(0).files();
     let mut with_gap = whole.clone();
@@ -161,7 +165,6 @@ fn salvage_says_when_the_last_record_of_the_journal_is_damaged() {
         world.stop(0);
         let (empty, peer) = (world.disk(0).files(), world.device(1));
         world.start(0).unwrap();
-        let end_of = |[_, journal]: &Files| journal.iter().rposition(|byte| *byte != 0).unwrap();
         // The first write after a start is a checkpoint.
         let before = crashed_at(&mut world, 1 + earlier_records);
         let start = if earlier_records == 0 { 0 } else { end_of(&before) + 1 };
@@ -240,7 +243,7 @@ fn salvage_reads_a_journal_without_its_store_and_past_a_bad_record() {
         let (empty, mut ends) = (world.disk(author).files(), Vec::new());
         for number in 0..6 {
             world.write(author, put(&number.to_string(), number));
-            ends.push(world.disk(author).files()[1].iter().rposition(|byte| *byte != 0).unwrap());
+            ends.push(end_of(&world.disk(author).files()));
         }
         let mut files = world.disk(author).files();
         files[1][ends[2] - 9] ^= 1;

@@ -239,7 +239,7 @@ impl Client {
 
 /// Tells a retry from a new call. It leaves out the procedures' hashes, which may differ by server.
 fn fingerprint_of(writes: &[Write]) -> Result<Hash> {
-    let drafts = Write::draft_all(writes, |write| write.draft(|_| Ok(Some(Hash::default()))))?;
+    let drafts = Write::draft_all(writes, Write::draft_unpinned)?;
     let bytes = Vec::from_iter(drafts.iter().map(|draft| &draft.bytes));
     Ok(hash_of("bayou retry", &[&codec::encode(&bytes)]))
 }
