@@ -1,6 +1,10 @@
 //! What the core takes from its surroundings, so that a simulator can stand in for them.
 
+use std::sync::Arc;
+
 use bayou_certs::{CollectionId, DeviceKey};
+
+use crate::Result;
 
 /// Time, randomness, the log marker and the root key.
 pub trait Host: Send + Sync {
@@ -23,6 +27,16 @@ pub trait Host: Send + Sync {
 
     /// The collection's root key, if it is on this device just now.
     fn root_key(&self, collection: CollectionId) -> Option<DeviceKey>;
+
+    /// Has `fill` write a backup into a new file whose name ends in `label`, and says where that is.
+    ///
+    /// The file is whole and on disk when this returns `Ok`.
+    fn keep_backup(
+        &self,
+        collection: CollectionId,
+        label: &str,
+        fill: &dyn Fn(Arc<dyn Disk>) -> Result<()>,
+    ) -> Result<String>;
 }
 
 impl dyn Host {
@@ -44,4 +58,11 @@ pub trait Disk: Send + Sync {
 
     /// Opens the journal that goes with the file, likewise. Without one, small commits are slower.
     fn open_journal(&self) -> std::io::Result<Option<Box<dyn redb::StorageBackend>>>;
+
+    /// Fails if the open files have been removed or replaced, so that nothing written to them would last.
+    ///
+    /// The store asks before and after each commit.
+    fn check_in_place(&self) -> Result<()> {
+        Ok(())
+    }
 }

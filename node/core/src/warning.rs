@@ -53,6 +53,14 @@ pub enum WarningKind {
     ClonedPrimary,
     /// One primary handed over to two different devices.
     TwoPrimaries,
+    /// The store would not open.
+    StoreUnopened,
+    /// The store's files were removed or replaced while they were open.
+    StoreDisplaced,
+    /// The last attempt to save something failed, as on a full disk.
+    Disk,
+    /// The store was not closed cleanly, and its journal was gone.
+    JournalMissing,
 }
 
 impl Warning {

@@ -5,13 +5,13 @@ use std::fs::{self, DirBuilder, File};
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::{DirBuilderExt, FileExt, MetadataExt};
 use std::path::{Path, PathBuf};
-use std::sync::Mutex;
+use std::sync::{Arc, Mutex};
 use std::time::{Instant, SystemTime};
 
 use bayou_certs::{CollectionId, DeviceKey};
-use bayou_core::Host;
+use bayou_core::{Disk, Host, Result};
 
-use crate::directory::{Directory, ROOT_KEY, private};
+use crate::directory::{Directory, FileDisk, NewFile, ROOT_KEY, private};
 use crate::lock;
 
 pub(crate) struct SystemHost {
@@ -103,5 +103,17 @@ impl Host for SystemHost {
 
     fn root_key(&self, collection: CollectionId) -> Option<DeviceKey> {
         DeviceKey::load(&self.directory.file(collection, ROOT_KEY)).ok()
+    }
+
+    fn keep_backup(
+        &self,
+        collection: CollectionId,
+        label: &str,
+        fill: &dyn Fn(Arc<dyn Disk>) -> Result<()>,
+    ) -> Result<String> {
+        let path = self.directory.file(collection, label);
+        let file = NewFile::at(&path);
+        fill(FileDisk::alone(&file.draft))?;
+        file.keep().map(|()| path.display().to_string())
     }
 }

@@ -21,7 +21,7 @@ use self::backend::{Health, Watched, disk_error, storage_error};
 use self::journal::{Change, Changes, Journal, Place};
 use self::table::{ReadOnly, Table, Writable};
 use self::tables::{Meta, Tables, local};
-use crate::{Device, Disk, Error, ErrorKind, Result, codec};
+use crate::{Device, Disk, Error, ErrorKind, Result, Warning, WarningKind, codec};
 
 const FORMAT_VERSION: u32 = 1;
 /// A file up to this size has every page checked when it is opened, which takes milliseconds.
@@ -36,6 +36,8 @@ pub(crate) struct Store {
     writer: Mutex<Writer>,
     open: Mutex<Open>,
     health: Arc<Health>,
+    /// Why the last transaction could not be saved, until another is.
+    failure: Mutex<Option<Error>>,
 }
 
 struct Writer {
@@ -80,8 +82,8 @@ impl Store {
         is_salvaging: bool,
     ) -> Result<Self> {
         let writer = Mutex::new(Writer { journal: None, round: u128::from_be_bytes(nonce) });
-        let (open, health) = Default::default();
-        let store = Self { disk, cache_bytes, is_salvaging, writer, open, health };
+        let (open, health, failure) = Default::default();
+        let store = Self { disk, cache_bytes, is_salvaging, writer, open, health, failure };
         store.guarded(|| store.reopen(&mut lock(&store.writer), &mut lock(&store.open)))?;
         Ok(store)
     }
@@ -97,6 +99,18 @@ impl Store {
 
     pub(crate) fn file_bytes(&self) -> u64 {
         self.health.file_bytes.load(Ordering::Relaxed)
+    }
+
+    /// What is wrong with the files.
+    pub(crate) fn warnings(&self) -> Vec<Warning> {
+        if let Err(error) = self.disk.check_in_place() {
+            return vec![Warning::new(WarningKind::StoreDisplaced, error.to_string())];
+        }
+        let failed = |error: &Error| {
+            let message = format!("this replica cannot save writes or commits: {error}");
+            Warning::new(WarningKind::Disk, message)
+        };
+        lock(&self.failure).iter().map(failed).collect()
     }
 
     /// Opens the file again if an error left it unusable.
@@ -156,6 +170,7 @@ impl Store {
         &self,
         work: impl for<'txn> FnOnce(&mut Tables<Writable<'txn>>, Meta) -> Result<(Option<Meta>, R)>,
     ) -> Result<R> {
+        self.disk.check_in_place()?;
         self.recover()?;
         let mut writer = lock(&self.writer);
         self.guarded(|| {
@@ -167,6 +182,7 @@ impl Store {
             tables.local.put_record(local::META, &meta)?;
             let changes = tables.into_changes();
             self.commit(&mut writer, txn, &changes)?;
+            self.disk.check_in_place()?;
             Ok(result)
         })
     }

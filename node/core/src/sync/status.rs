@@ -7,7 +7,7 @@ use super::connection::Connection;
 use super::engine::Engine;
 use crate::store::tables::Retirement;
 use crate::warning::{Warning, warnings};
-use crate::{Replica, Result};
+use crate::{Error, Replica, Result, WarningKind};
 
 /// How one replica stands.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -70,11 +70,31 @@ pub struct Peer {
 }
 
 impl Status {
-    pub(super) fn of_client(chain: &Chain) -> Self {
+    /// How a replica stands whose store would not open.
+    #[doc(hidden)]
+    pub fn of_unopened(
+        device: DeviceId,
+        collection: CollectionId,
+        name: &str,
+        why: &Error,
+    ) -> Self {
+        let message = format!("the store would not open: {why}");
         Self {
-            device: chain.device(),
-            collection: chain.root().collection(),
-            name: chain.root().name().into(),
+            replica: true,
+            warnings: vec![Warning::new(WarningKind::StoreUnopened, message)],
+            ..Self::blank(device, collection, name)
+        }
+    }
+
+    pub(super) fn of_client(chain: &Chain) -> Self {
+        Self::blank(chain.device(), chain.root().collection(), chain.root().name())
+    }
+
+    fn blank(device: DeviceId, collection: CollectionId, name: &str) -> Self {
+        Self {
+            device,
+            collection,
+            name: name.into(),
             replica: false,
             primary: false,
             primary_device: None,
@@ -103,6 +123,7 @@ impl Engine {
         let (peers, meta) = (peers.collect::<Result<Vec<_>>>()?, &replica.meta);
         let mut warnings = warnings(replica, &peers);
         warnings.extend(self.held[index].held_back_warning());
+        warnings.extend(replica.store.warnings());
         Ok(Status {
             replica: true,
             primary: replica.primary() == Some(replica.chain().device()),

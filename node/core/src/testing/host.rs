@@ -6,7 +6,8 @@ use std::sync::{Arc, Mutex};
 
 use bayou_certs::{CollectionId, DeviceKey};
 
-use crate::Host;
+use super::MemoryDisk;
+use crate::{Disk, Host, Result};
 
 /// Early 2027, since certificates are not issued by a clock that is plainly unset.
 const START_US: u64 = 1_800_000_000_000_000;
@@ -15,6 +16,7 @@ pub(crate) struct SimulatedHost {
     clock_us: Arc<AtomicU64>,
     offset_us: AtomicI64,
     pub markers: Mutex<BTreeMap<CollectionId, [u8; 32]>>,
+    pub backups: Mutex<Vec<MemoryDisk>>,
     random: Mutex<fastrand::Rng>,
 }
 
@@ -24,6 +26,7 @@ impl SimulatedHost {
             clock_us,
             offset_us: AtomicI64::new(0),
             markers: Mutex::default(),
+            backups: Mutex::default(),
             random: Mutex::new(random),
         }
     }
@@ -59,5 +62,17 @@ impl Host for SimulatedHost {
 
     fn root_key(&self, _: CollectionId) -> Option<DeviceKey> {
         None
+    }
+
+    fn keep_backup(
+        &self,
+        _: CollectionId,
+        label: &str,
+        fill: &dyn Fn(Arc<dyn Disk>) -> Result<()>,
+    ) -> Result<String> {
+        let disk = MemoryDisk::default();
+        fill(Arc::new(disk.clone()))?;
+        self.backups.lock().unwrap().push(disk);
+        Ok(label.into())
     }
 }
