@@ -85,6 +85,11 @@ impl Chain {
         self.0.claims.terms.name.as_deref()
     }
 
+    /// The level that the collection had reached, as far as the leaf's issuer knew.
+    pub fn level(&self) -> u8 {
+        self.0.claims.terms.level
+    }
+
     /// The leaf's serial number.
     pub fn serial(&self) -> Serial {
         self.0.claims.serial

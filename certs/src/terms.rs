@@ -29,11 +29,13 @@ pub struct Terms {
     pub expires: Option<u64>,
     /// A label for people, of at most 64 characters.
     pub name: Option<String>,
+    /// The level that the collection had reached, as far as the issuer knew.
+    pub level: u8,
 }
 
 impl Default for Terms {
     fn default() -> Self {
-        Self { rights: Rights::ALL, delegate: false, expires: None, name: None }
+        Self { rights: Rights::ALL, delegate: false, expires: None, name: None, level: 1 }
     }
 }
 

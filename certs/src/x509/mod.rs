@@ -9,6 +9,12 @@ use crate::{CollectionId, DeviceId, Serial, Terms};
 
 /// The URI that marks a root, which cannot hold its own hash.
 const ROOT_URI: &str = "bayou:root";
+/// Names the extension that holds the collection's level. It is a UUID under an arc that is open to
+/// all, cut into parts that every parser can hold. Release 1 ignores it, since it is not critical.
+const LEVEL_OID: [u64; 14] =
+    [1, 2, 840, 113556, 1, 8000, 2554, 39851, 21500, 22764, 19541, 44563, 13920484, 7616233];
+/// What comes before the level in that extension: the header of a DER integer of one byte.
+const LEVEL_HEADER: [u8; 2] = [2, 1];
 /// A serial number is this much hash, and then the nonce.
 const SERIAL_HASH_BYTES: usize = 12;
 

@@ -9,7 +9,7 @@ use x509_parser::prelude::{
     X509Extension, X509Name, X509Version,
 };
 
-use super::{Claims, Name, ROOT_URI};
+use super::{Claims, LEVEL_HEADER, LEVEL_OID, Name, ROOT_URI};
 use crate::terms::{NEVER_SECS, validate_name};
 use crate::{DeviceId, Serial, Terms};
 
@@ -85,6 +85,7 @@ pub(crate) fn certificate(signed: Signed<'_>) -> Result<(Claims, Name), Fault> {
             delegate: fields.may_issue,
             expires: fields.expires,
             name: fields.subject.common.clone(),
+            level: fields.level,
         },
     };
     require(claims.uri() == fields.uri, "spells its collection or rights in an unusual way")?;
@@ -133,6 +134,7 @@ struct Fields {
     expires: Option<u64>,
     may_issue: bool,
     uri: String,
+    level: u8,
 }
 
 impl Fields {
@@ -161,6 +163,7 @@ impl Fields {
             expires: (not_after < NEVER_SECS).then_some(not_after),
             may_issue,
             uri,
+            level: level(&cert).unwrap_or(1),
         })
     }
 }
@@ -191,6 +194,16 @@ fn extensions(cert: &TbsCertificate<'_>) -> Result<(String, bool), Fault> {
     });
     require(agrees, "has a key usage at odds with its basic constraints")?;
     Ok((uri, may_issue))
+}
+
+/// A level that cannot be read counts as none, so that every release accepts the same certificates.
+fn level(cert: &TbsCertificate<'_>) -> Option<u8> {
+    let is_level =
+        |extension: &&X509Extension| extension.oid.iter().is_some_and(|arcs| arcs.eq(LEVEL_OID));
+    match cert.extensions().iter().find(is_level)?.value.strip_prefix(&LEVEL_HEADER)? {
+        [level @ 1..=127] => Some(*level),
+        _ => None,
+    }
 }
 
 fn ignore(extension: &X509Extension<'_>) -> Result<(), Fault> {

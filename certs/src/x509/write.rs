@@ -3,12 +3,12 @@
 use std::time::Duration;
 
 use rcgen::{
-    BasicConstraints, CertificateParams, CertificateRevocationListParams, DistinguishedName,
-    DnType, IsCa, Issuer, KeyIdMethod, KeyUsagePurpose, PublicKeyData, RevokedCertParams, SanType,
-    SerialNumber, SignatureAlgorithm, SigningKey, date_time_ymd,
+    BasicConstraints, CertificateParams, CertificateRevocationListParams, CustomExtension,
+    DistinguishedName, DnType, IsCa, Issuer, KeyIdMethod, KeyUsagePurpose, PublicKeyData,
+    RevokedCertParams, SanType, SerialNumber, SignatureAlgorithm, SigningKey, date_time_ymd,
 };
 
-use super::{Claims, Name, ROOT_URI, key_identifier};
+use super::{Claims, LEVEL_HEADER, LEVEL_OID, Name, ROOT_URI, key_identifier};
 use crate::error::malformed;
 use crate::terms::NEVER_SECS;
 use crate::{CertError, DeviceId, DeviceKey, Serial};
@@ -36,6 +36,10 @@ pub(crate) fn certificate_params(claims: &Claims) -> Result<CertificateParams, C
     params.use_authority_key_identifier_extension = true;
     if let Some(secs) = claims.terms.expires {
         params.not_after = params.not_before + Duration::from_secs(secs);
+    }
+    if claims.terms.level > 1 {
+        let content = [&LEVEL_HEADER[..], &[claims.terms.level]].concat();
+        params.custom_extensions.push(CustomExtension::from_oid_content(&LEVEL_OID, content));
     }
     Ok(params)
 }

@@ -29,9 +29,9 @@ pub(crate) fn decode_stored<'a, T: Deserialize<'a>>(bytes: &'a [u8], what: &str)
     decode(bytes, what).map_err(Error::damaged)
 }
 
-/// Refuses a format version that this build does not know.
+/// Refuses a format version that is not from 1 to `known`.
 pub(crate) fn check_version(what: &str, found: u32, known: u32) -> Result<()> {
-    if found == known {
+    if (1..=known).contains(&found) {
         return Ok(());
     }
     let remedy = if found > known { "; upgrade Bayou on this device" } else { "" };

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use bayou_certs::{CollectionId, DeviceKey};
 
-use crate::Result;
+use crate::{Level, Result};
 
 /// Time, randomness, the log marker and the root key.
 pub trait Host: Send + Sync {
@@ -27,6 +27,11 @@ pub trait Host: Send + Sync {
 
     /// The collection's root key, if it is on this device just now.
     fn root_key(&self, collection: CollectionId) -> Option<DeviceKey>;
+
+    /// The highest level that this build can follow. Only the simulator plays an older one.
+    fn reach(&self) -> Level {
+        Level::NEWEST
+    }
 
     /// Has `fill` write a backup into a new file whose name ends in `label`, and says where that is.
     ///
@@ -58,6 +63,16 @@ pub trait Disk: Send + Sync {
 
     /// Opens the journal that goes with the file, likewise. Without one, small commits are slower.
     fn open_journal(&self) -> std::io::Result<Option<Box<dyn redb::StorageBackend>>>;
+
+    /// Whether there should be a journal beside the file, and there is none.
+    fn lacks_journal(&self) -> bool {
+        false
+    }
+
+    /// The room that is left for the files to grow into, if that is known.
+    fn free_bytes(&self) -> Option<u64> {
+        None
+    }
 
     /// Fails if the open files have been removed or replaced, so that nothing written to them would last.
     ///

@@ -11,6 +11,7 @@ mod codec;
 mod error;
 mod event;
 mod host;
+mod level;
 pub mod limits;
 mod log;
 mod parallel;
@@ -36,12 +37,13 @@ mod write;
 pub use self::error::{Error, ErrorKind, Result};
 pub use self::event::Event;
 pub use self::host::{Disk, Host};
+pub use self::level::Level;
 pub use self::log::ids::WriteId;
 pub use self::log::op::Draft;
 pub use self::receipt::{Entry, EntryKind, Outcome, Receipt};
 pub use self::replica::{
-    Batch, Device, Index, Member, MemberState, Procedure, Reader, Reading, Replica, Retention,
-    Salvaged, Verified, View, Written,
+    Batch, Device, Index, Member, MemberState, Procedure, Reader, Reading, Redoing, Replica,
+    Retention, Salvaged, Verified, View, Written,
 };
 pub use self::row::Row;
 pub use self::session::{Frontier, Guarantees, Token};

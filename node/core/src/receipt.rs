@@ -6,6 +6,7 @@ use bayou_certs::DeviceId;
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
+use crate::log::marks::Mark;
 use crate::log::op::Op;
 use crate::{Write, WriteId};
 
@@ -77,6 +78,9 @@ pub struct Entry {
     /// Why it is a conflict or was denied.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub reason: Option<String>,
+    /// The entry of the list of conflicts that this write makes again.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub redoes: Option<WriteId>,
 }
 
 /// What a write is about.
@@ -100,6 +104,8 @@ pub enum EntryKind {
     Dismiss,
     /// It declares that other writes will never commit.
     Lost,
+    /// It raises the collection's level, or says which level its author's build can reach.
+    Level,
 }
 
 impl Entry {
@@ -126,13 +132,24 @@ impl Entry {
             Ok(Op::Join) => (EntryKind::Join, Value::Null),
             Ok(Op::Retire) => (EntryKind::Retire, Value::Null),
             Ok(Op::Dismiss(id)) => (EntryKind::Dismiss, json!({"write": id})),
-            Ok(Op::Void { runs, .. }) => (
-                EntryKind::Lost,
-                json!({"through": runs.iter().map(|head| head.last_write()).collect::<Vec<_>>()}),
-            ),
+            Ok(Op::Void { runs, .. }) => match Mark::among(&runs) {
+                Some(Mark::Reach(level)) => (EntryKind::Level, json!({"reaches": level})),
+                Some(Mark::Upgrade(level)) => (EntryKind::Level, json!({"upgrade": level})),
+                None => (
+                    EntryKind::Lost,
+                    json!({"through": runs.iter().map(|head| head.last_write()).collect::<Vec<_>>()}),
+                ),
+            },
+            // Only an unchecked listing can hold a redo within a redo, and that may nest without end.
+            Ok(Op::Redo(redo)) if Op::decode(redo.op).is_ok_and(|op| op.is_redoable()) => {
+                return Self {
+                    redoes: Some(redo.listed),
+                    ..Self::new(receipt, author, redo.op, reason)
+                };
+            }
             Ok(Op::Lost { id, .. }) => (EntryKind::Lost, json!({"write": id})),
-            Err(_) => (EntryKind::Lost, Value::Null),
+            Ok(Op::Redo(_)) | Err(_) => (EntryKind::Lost, Value::Null),
         };
-        Self { receipt, kind, author, write, detail, reason: reason.map(Into::into) }
+        Self { receipt, kind, author, write, detail, reason: reason.map(Into::into), redoes: None }
     }
 }

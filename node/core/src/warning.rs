@@ -61,6 +61,12 @@ pub enum WarningKind {
     Disk,
     /// The store was not closed cleanly, and its journal was gone.
     JournalMissing,
+    /// This replica, or a peer, will not give up most of its commits to a rival chain.
+    Standoff,
+    /// An upgrade was lost with a chain of commits, and has not committed again.
+    LevelLost,
+    /// This primary's clock has leapt ahead, and no peer agrees with it.
+    ClockAhead,
 }
 
 impl Warning {
@@ -72,7 +78,9 @@ impl Warning {
 pub(crate) fn warnings(replica: &Replica, peers: &[Peer]) -> Vec<Warning> {
     let (chain, meta, now_secs) =
         (replica.chain(), &replica.meta, replica.device().host.wall_secs());
-    let mut warnings: Vec<Warning> = replica.alarms().collect();
+    let mut warnings: Vec<Warning> = replica.alarms().chain(replica.standoff_warnings()).collect();
+    warnings.extend(replica.file_warnings());
+    warnings.extend(replica.level_warning().into_iter().chain(replica.clock_warning()));
     warnings.extend(certificate_warning(chain, replica.revoked(), now_secs));
     let mut warn = |kind, message| warnings.push(Warning { kind, message });
     let waiting = meta.tentative_writes;

@@ -135,7 +135,7 @@ impl Node {
             )));
         }
         self.add_replica(id, move |device, disk| {
-            Replica::found(device, disk, &root_key, &name).map(drop)
+            Replica::found(device, disk, &root_key, &name, bayou_core::Level::NEWEST).map(drop)
         })
         .await?;
         self.collection_by_id(id)

@@ -43,7 +43,7 @@ fn run(command: Command, now_secs: u64) -> Result<(), Failure> {
         Command::Issue(Issue::Delegate { chain, key, member }) => {
             let (own, key) = (read(&chain, Chain::from_pem)?, read(&key, DeviceKey::from_pem)?);
             own.authorize(key.id(), own.rights(), now_secs, &RevocationSet::default())?;
-            let terms = terms(&member, own.rights(), now_secs)?;
+            let terms = Terms { level: own.level(), ..terms(&member, own.rights(), now_secs)? };
             let chain = own.delegate(&key, member.device, &terms)?;
             deliver(&member.out, &chain.to_pem(), &explain::chain(&chain, now_secs))
         }
@@ -68,6 +68,7 @@ fn terms(member: &Member, default_rights: Rights, now_secs: u64) -> Result<Terms
         delegate: member.delegate,
         expires: member.expires.map(|lifetime| expiry_after(now_secs, lifetime)).transpose()?,
         name: member.name.clone(),
+        ..Terms::default()
     })
 }
 

@@ -4,10 +4,10 @@ use bayou_certs::{CollectionId, DeviceId, DeviceKey};
 use serde::{Deserialize, Serialize};
 
 use super::ids::{Commit, Hash, Term};
-use super::signed::Seal;
-use crate::{Outcome, Result, codec};
+use super::signed::{Kind, Seal};
+use crate::{Level, Outcome, Result, codec};
 
-const KIND: &str = "bayou block";
+const KIND: Kind = Kind { name: "bayou block", newest: Level::NEWEST };
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub(crate) struct BlockHeader {
@@ -53,9 +53,10 @@ impl SignedHeader {
     pub(crate) fn sign(
         collection: CollectionId,
         key: &DeviceKey,
+        level: Level,
         header: &BlockHeader,
     ) -> Result<Self> {
-        Self::parse(collection, &Seal::sign(KIND, collection, key, header))
+        Self::parse(collection, &Seal::sign(KIND, level, collection, key, header))
     }
 
     pub(crate) fn parse(collection: CollectionId, bytes: &[u8]) -> Result<Self> {
@@ -67,6 +68,10 @@ impl SignedHeader {
             return Err(crate::Error::invalid("a block has an impossible count"));
         }
         Ok(Self { header, hash: seal.hash(), seal, bytes: bytes.to_vec() })
+    }
+
+    pub(crate) fn level(&self) -> Level {
+        Level::of_record(&self.bytes)
     }
 
     pub(crate) fn commit(&self) -> Commit {
@@ -122,6 +127,8 @@ pub(crate) enum Verdict {
     Merged(#[serde(deserialize_with = "codec::list")] Vec<MergedRow>),
     Conflict(String),
     Denied(String),
+    /// Level 2: a redo whose write is in effect already, or is not known to have failed.
+    Moot,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -134,7 +141,7 @@ pub(crate) struct MergedRow {
 impl Verdict {
     pub(crate) fn outcome(&self) -> Outcome {
         match self {
-            Self::Applied => Outcome::Applied,
+            Self::Applied | Self::Moot => Outcome::Applied,
             Self::Merged(_) => Outcome::Merged,
             Self::Conflict(_) => Outcome::Conflict,
             Self::Denied(_) => Outcome::Denied,
@@ -144,7 +151,7 @@ impl Verdict {
     pub(crate) fn reason(&self) -> Option<&str> {
         match self {
             Self::Conflict(reason) | Self::Denied(reason) => Some(reason),
-            Self::Applied | Self::Merged(_) => None,
+            Self::Applied | Self::Merged(_) | Self::Moot => None,
         }
     }
 }

@@ -6,10 +6,10 @@ use serde_bytes::ByteBuf;
 
 use super::block::{RoleChange, SignedHeader};
 use super::ids::{Commit, Hash, Term};
-use super::signed::Seal;
-use crate::{Error, Result};
+use super::signed::{Kind, Seal};
+use crate::{Error, Level, Result};
 
-const KIND: &str = "bayou appointment";
+const KIND: Kind = Kind { name: "bayou appointment", newest: Level::ONE };
 
 /// The root key's word that opens an epoch.
 #[derive(Serialize, Deserialize)]
@@ -28,8 +28,8 @@ pub(crate) fn appoint(
     primary: DeviceId,
     after: Hash,
 ) -> Result<(Term, RoleChange)> {
-    let bytes =
-        Seal::sign(KIND, root.collection(), root_key, &Appointment { epoch, primary, after });
+    let appointment = Appointment { epoch, primary, after };
+    let bytes = Seal::sign(KIND, Level::ONE, root.collection(), root_key, &appointment);
     Ok((check_appointment(root, &bytes)?.0, RoleChange::Appointed(bytes)))
 }
 
@@ -118,6 +118,11 @@ impl Lineage {
                 .map(|change| change.hash)
         };
         same_epoch && shared.hand_overs > 0 && change(self) != change(other)
+    }
+
+    /// Whether both chains have blocks and not even the first is the same, as after a second `init`.
+    pub(crate) fn is_foreign_to(&self, other: &Self) -> bool {
+        matches!((self.changes.first(), other.changes.first()), (Some(a), Some(b)) if a.hash != b.hash)
     }
 
     /// Whether the changes of primary show that `commit` is not on this chain.

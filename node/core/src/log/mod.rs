@@ -3,6 +3,8 @@
 pub(crate) mod block;
 pub(crate) mod ids;
 pub(crate) mod lineage;
+pub(crate) mod loss;
+pub(crate) mod marks;
 pub(crate) mod op;
 pub(crate) mod run;
 pub(crate) mod signed;

@@ -5,7 +5,7 @@ use serde::{Deserialize, Serialize};
 
 use super::ids::{Hash, Head, WriteId};
 use crate::limits::{self, at_most, check_key, check_name};
-use crate::{Error, Result, codec, row};
+use crate::{Error, Level, Result, codec, row};
 
 #[derive(Debug, Serialize, Deserialize)]
 pub(crate) enum Op<'a> {
@@ -43,6 +43,21 @@ pub(crate) enum Op<'a> {
         #[serde(with = "serde_bytes")]
         op: &'a [u8],
     },
+    /// Level 2.
+    Redo(#[serde(borrow)] Redo<'a>),
+}
+
+/// Makes a listed write again, unless that has taken effect.
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub(crate) struct Redo<'a> {
+    /// The entry of the error log, which this dismisses.
+    pub listed: WriteId,
+    /// The same for every entry that lists this write, and for every redo of it that failed.
+    pub claim: WriteId,
+    /// The id under which the write itself may commit, if there is one.
+    pub origin: Option<WriteId>,
+    #[serde(with = "serde_bytes")]
+    pub op: &'a [u8],
 }
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -111,11 +126,30 @@ impl<'a> Op<'a> {
         codec::decode(bytes, "write")
     }
 
+    /// The lowest level at which every replica knows what it means.
+    pub(crate) fn level(&self) -> Level {
+        if matches!(self, Self::Redo(_)) { Level::TWO } else { Level::ONE }
+    }
+
+    /// Whether it changes rows, procedures or indexes, and so is worth making again.
+    pub(crate) fn is_redoable(&self) -> bool {
+        matches!(
+            self,
+            Self::Data(_)
+                | Self::AddProcedure { .. }
+                | Self::RemoveProcedure { .. }
+                | Self::AddIndex(_)
+                | Self::RemoveIndex(_)
+        )
+    }
+
     /// Whether running it takes a budget of work.
     pub(crate) fn is_guarded(&self) -> bool {
         match self {
             Self::Data(data) => !data.checks.is_empty() || data.merge.is_some(),
-            Self::AddProcedure { .. } | Self::AddIndex(_) | Self::Grant { .. } => true,
+            Self::AddProcedure { .. } | Self::AddIndex(_) | Self::Grant { .. } | Self::Redo(_) => {
+                true
+            }
             _ => false,
         }
     }
@@ -137,6 +171,9 @@ impl<'a> Op<'a> {
                 limits::WRITE_BYTES + 2 * limits::KEY_BYTES,
             );
         }
+        if let Self::Redo(redo) = self {
+            return redo.validate();
+        }
         at_most("the write", encoded_bytes, limits::WRITE_BYTES)?;
         match self {
             Self::Data(data) => data.validate(),
@@ -148,6 +185,21 @@ impl<'a> Op<'a> {
             Self::AddIndex(index) | Self::RemoveIndex(index) => index.validate(),
             _ => Ok(()),
         }
+    }
+}
+
+impl Redo<'_> {
+    fn validate(&self) -> Result<()> {
+        let op = Op::decode(self.op)?;
+        if !op.is_redoable() {
+            return Err(Error::invalid(
+                "only a write of rows, a procedure or an index can be made again",
+            ));
+        }
+        if self.origin.is_some_and(|origin| origin.renamed(self.op) != self.claim) {
+            return Err(Error::invalid("a redo claims another write than the one that it holds"));
+        }
+        op.validate(self.op.len())
     }
 }
 
@@ -216,13 +268,14 @@ impl IndexSpec<'_> {
 pub struct Draft {
     pub(crate) bytes: Vec<u8>,
     pub(crate) guarded: bool,
+    pub(crate) level: Level,
 }
 
 impl Draft {
     pub(crate) fn new(op: &Op) -> Result<Self> {
         let bytes = codec::encode(op);
         op.validate(bytes.len())?;
-        Ok(Self { bytes, guarded: op.is_guarded() })
+        Ok(Self { bytes, guarded: op.is_guarded(), level: op.level() })
     }
 
     /// Stores a merge procedure under a name.
@@ -252,6 +305,11 @@ impl Draft {
     /// Takes a write off the list of conflicts.
     pub fn dismiss(id: WriteId) -> Result<Self> {
         Self::new(&Op::Dismiss(id))
+    }
+
+    /// Records one of the [`marks`](super::marks).
+    pub(crate) fn mark(mark: Head) -> Result<Self> {
+        Self::new(&Op::Void { runs: vec![mark], abandoned: &[] })
     }
 
     /// The size of the encoded write.

@@ -8,11 +8,13 @@ use serde_bytes::Bytes;
 
 use super::ids::{Head, LogId, Position, Term, WriteId, hash_of, short};
 use super::op::{Draft, Op};
-use super::signed::Seal;
+use super::signed::{Kind, Seal};
 use crate::limits::{self, at_most};
-use crate::{Error, Result, codec};
+use crate::{Error, Level, Result, codec};
 
-const KIND: &str = "bayou run";
+const KIND: Kind = Kind { name: "bayou run", newest: Level::NEWEST };
+/// A replica's nonce ends in this, and then in the level that its build can reach.
+const REACH_TAG: [u8; 5] = *b"reach";
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub(crate) struct RunHeader {
@@ -65,7 +67,8 @@ impl Run {
         drafts: &[Draft],
     ) -> Result<Self> {
         let ops = drafts.iter().map(|draft| Bytes::new(&draft.bytes)).collect();
-        Self::parse(collection, Seal::sign(KIND, collection, key, &Content { header, ops }))
+        let level = drafts.iter().map(|draft| draft.level).max().unwrap_or_default();
+        Self::parse(collection, Seal::sign(KIND, level, collection, key, &Content { header, ops }))
     }
 
     pub(crate) fn parse(collection: CollectionId, bytes: Vec<u8>) -> Result<Self> {
@@ -102,6 +105,9 @@ impl Run {
         for index in 0..self.len() {
             let op = self.op(index)?;
             op.validate(self.op_bytes(index).len())?;
+            if op.level() > self.level() {
+                return Err(Error::invalid("a run holds a write of a higher level than its own"));
+            }
             guarded += usize::from(op.is_guarded());
             bytes += self.op_bytes(index).len() + 1;
         }
@@ -115,6 +121,10 @@ impl Run {
 
     pub(crate) fn bytes(&self) -> &[u8] {
         &self.bytes
+    }
+
+    pub(crate) fn level(&self) -> Level {
+        Level::of_record(&self.bytes)
     }
 
     pub(crate) fn len(&self) -> usize {
@@ -159,6 +169,24 @@ impl Run {
 impl Opening {
     pub(crate) fn new(chain: &bayou_certs::Chain, nonce: [u8; 16]) -> Self {
         Self { nonce, device: chain.device(), chain: chain.bytes().to_vec() }
+    }
+
+    /// Also says which level the author's build can reach, at no cost and where release 1 does not look.
+    pub(crate) fn of_replica(
+        chain: &bayou_certs::Chain,
+        mut nonce: [u8; 16],
+        reach: Level,
+    ) -> Self {
+        if reach > Level::ONE {
+            nonce[10..15].copy_from_slice(&REACH_TAG);
+            nonce[15] = reach.number();
+        }
+        Self::new(chain, nonce)
+    }
+
+    /// The number that [`of_replica`](Self::of_replica) put in, which may be above this build's levels.
+    pub(crate) fn reach(&self) -> Option<u8> {
+        (self.nonce[10..15] == REACH_TAG).then_some(self.nonce[15])
     }
 }
 

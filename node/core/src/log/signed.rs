@@ -4,9 +4,7 @@ use bayou_certs::{CollectionId, DeviceId, DeviceKey};
 use serde::{Deserialize, Serialize};
 
 use super::ids::{Hash, hash_of};
-use crate::{Error, Result, codec};
-
-const VERSION: u8 = 1;
+use crate::{Error, Level, Result, codec};
 
 /// What checking a record's signature takes, and the record's name.
 #[derive(Clone, Debug)]
@@ -16,27 +14,36 @@ pub(crate) struct Seal {
     signature: [u8; 64],
 }
 
+/// A kind of record.
+#[derive(Clone, Copy)]
+pub(crate) struct Kind {
+    pub name: &'static str,
+    /// The highest version byte that such a record can have.
+    pub newest: Level,
+}
+
 impl Seal {
     pub(crate) fn sign(
-        kind: &str,
+        kind: Kind,
+        level: Level,
         collection: CollectionId,
         key: &DeviceKey,
         content: &impl Serialize,
     ) -> Vec<u8> {
-        let mut bytes = codec::encode_onto(vec![VERSION], content);
-        bytes.extend(key.sign(&hash_of(kind, &[collection.as_bytes(), &bytes])));
+        let mut bytes = codec::encode_onto(vec![level.number()], content);
+        bytes.extend(key.sign(&hash_of(kind.name, &[collection.as_bytes(), &bytes])));
         bytes
     }
 
     /// Decodes a record. Its signature is not yet checked.
     pub(crate) fn open<'a, T: Deserialize<'a>>(
-        kind: &str,
+        Kind { name: kind, newest }: Kind,
         collection: CollectionId,
         bytes: &'a [u8],
     ) -> Result<(T, Self)> {
         let (signed, signature) =
             bytes.split_last_chunk().ok_or_else(|| Error::invalid(format!("malformed {kind}")))?;
-        let content = codec::decode(codec::unversion(signed, kind, VERSION)?, kind)?;
+        let content = codec::decode(codec::unversion(signed, kind, newest.number())?, kind)?;
         let message = hash_of(kind, &[collection.as_bytes(), signed]);
         Ok((content, Self { message, signature: *signature }))
     }

@@ -101,6 +101,7 @@ impl Txn<'_, '_> {
             is_held && run.previous().is_none_or(|previous| !meta.tips.contains(previous));
         if run.head.stamp > free.max(meta.highest_stamp + 1)
             || (adds_tip && meta.tips.len() >= limits::TENTATIVE_LOGS)
+            || !self.expects_level(run.level())?
         {
             return Ok(Admission::Early);
         }
@@ -112,6 +113,7 @@ impl Txn<'_, '_> {
             )));
         }
         run.validate()?;
+        self.record_renewals_of(&author.chain)?;
         self.place(run, readiness)?;
         Ok(Admission::Taken)
     }
@@ -130,6 +132,9 @@ impl Txn<'_, '_> {
         // A commit that does not outrank ours is on our chain or has lost to it: held, either way.
         if run.header.after_commit.is_some_and(|named| named > (commit.term, commit.csn)) {
             return Ok(Readiness::Lacking(Admission::Early));
+        }
+        if run.level() > self.layer.meta.level() && run.level() > self.signing_level()? {
+            readiness = Readiness::Held;
         }
         for named in &run.header.after {
             if tables.holds(named)? {

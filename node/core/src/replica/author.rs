@@ -1,10 +1,12 @@
 //! This device's own writes: which log they go in, what they name, and their signature.
 
+use std::collections::BTreeSet;
+
 use bayou_certs::Rights;
 
 use super::admit::{LATEST_CLOCK_US, Readiness};
 use super::{Replica, Txn};
-use crate::log::ids::{Commit, Head};
+use crate::log::ids::{Commit, Hash, Head};
 use crate::log::op::{Draft, split_into_runs};
 use crate::log::run::{Link, Opening, Run, RunHeader};
 use crate::session::Frontier;
@@ -34,10 +36,11 @@ impl Replica {
     pub fn write(&mut self, batches: Vec<Batch>) -> Vec<Result<Written>> {
         let count = batches.len();
         let saved = self.transact(|txn| {
-            let allowed = txn.check_may_write();
+            let allowed = txn.check_may_sign(Rights::WRITE);
             let mut drafts = Vec::new();
             let mut accept = |batch: Batch| {
                 allowed.clone()?;
+                txn.check_level_of(&batch.drafts)?;
                 batch.needs.check(
                     txn.layer.tables,
                     &txn.layer.meta,
@@ -70,11 +73,11 @@ impl Replica {
 }
 
 impl Txn<'_, '_> {
-    fn check_may_write(&self) -> Result<()> {
+    pub(super) fn check_may_sign(&self, right: Rights) -> Result<()> {
         self.check_active()?;
         Ok(self.context.chain.authorize(
             self.me(),
-            Rights::WRITE,
+            right,
             self.host().wall_secs(),
             self.memory.revoked.set(),
         )?)
@@ -90,7 +93,7 @@ impl Txn<'_, '_> {
         for drafts in split_into_runs(drafts) {
             let previous = if head.is_some() { head } else { self.log_to_continue()? };
             if previous.is_none() {
-                self.memory.named_runs.clear();
+                self.memory.named_runs = self.named_by_own_tips()?;
                 self.memory.named_commit = Commit::default();
             }
             let (meta, memory) = (&self.layer.meta, &mut self.memory);
@@ -113,6 +116,27 @@ impl Txn<'_, '_> {
             head = Some(signed);
         }
         Ok(head)
+    }
+
+    /// The runs that this device's held logs name as they end. A new log names those logs, and so need
+    /// not name these: otherwise each of many short logs would name all the others.
+    fn named_by_own_tips(&self) -> Result<BTreeSet<Hash>> {
+        let mut named = BTreeSet::new();
+        for tip in &self.layer.meta.tips {
+            if let Some((run, author)) = self.layer.tables.run(self.collection(), tip.run_key())?
+                && author == self.me()
+            {
+                named.extend(run.header.after.iter().map(|head| head.hash));
+            }
+        }
+        Ok(named)
+    }
+
+    /// Signs one run with this stamp, in a new log that names nothing.
+    pub(super) fn author_alone(&mut self, stamp: u64, drafts: &[Draft]) -> Result<()> {
+        let header =
+            RunHeader { link: self.link(None), stamp, after_commit: None, after: Vec::new() };
+        self.sign_and_place(header, drafts).map(drop)
     }
 
     /// Signs writes into a new log that names nothing, so they reach the primary whatever else is stuck.
@@ -146,7 +170,13 @@ impl Txn<'_, '_> {
 
     fn link(&self, previous: Option<Head>) -> Link {
         previous.map_or_else(
-            || Link::Opens(Opening::new(&self.context.chain, self.host().nonce())),
+            || {
+                Link::Opens(Opening::of_replica(
+                    &self.context.chain,
+                    self.host().nonce(),
+                    self.host().reach(),
+                ))
+            },
             Link::Follows,
         )
     }

@@ -7,14 +7,17 @@ use bayou_certs::{CertId, Rights};
 use super::Txn;
 use crate::log::block::{Block, BlockEntry, BodyHasher, Carried, SignedHeader, Verdict, Verdicts};
 use crate::log::ids::{Commit, Position, RunKey, short};
-use crate::log::op::{Change, Op};
+use crate::log::lineage::Lineage;
+use crate::log::marks;
+use crate::log::op::{Change, Op, Redo};
 use crate::log::run::Run;
 use crate::state::cell::{self, Changes, LogRecord};
 use crate::state::execute::{Standing, Subject, apply, execute};
 use crate::state::source::Workspace;
 use crate::store::lookup::StoredBlock;
-use crate::store::tables::{CommittedRun, local};
-use crate::{Error, Outcome, Receipt, Result, codec};
+use crate::store::table::Readable;
+use crate::store::tables::{CommittedRun, Tables, local};
+use crate::{Error, Level, Outcome, Receipt, Result, codec};
 
 /// Where a committed write's verdict comes from.
 #[derive(Clone, Copy)]
@@ -28,8 +31,9 @@ impl Judge<'_> {
     /// Whether every write of a run that only puts rows takes effect.
     fn applies_all_puts(self) -> bool {
         match self {
-            Self::Afresh(Standing { chain, denial }) => {
-                denial.is_none() && chain.rights().contains(Rights::WRITE)
+            Self::Afresh(Standing { rights, struck, .. }) => {
+                struck.is_empty()
+                    && rights.as_ref().is_ok_and(|rights| rights.contains(Rights::WRITE))
             }
             Self::Recorded(verdicts) => verdicts.0.is_empty(),
         }
@@ -47,7 +51,7 @@ pub(crate) struct Landing {
 
 impl Txn<'_, '_> {
     /// Applies the blocks that extend this chain. `peer` is the sender's last commit.
-    pub(crate) fn receive_blocks(&mut self, blocks: Vec<Block>, peer: &Commit) -> Result<Landing> {
+    pub(crate) fn receive_blocks(&mut self, blocks: &[Block], peer: &Commit) -> Result<Landing> {
         let (mut fresh, mut landing) = (Vec::new(), Landing::default());
         for block in blocks {
             for entry in &block.entries {
@@ -60,13 +64,14 @@ impl Txn<'_, '_> {
                 fresh.push((header, block));
             }
         }
-        let extends = |(first, _): &(SignedHeader, Block)| {
+        let extends = |(first, _): &(SignedHeader, &Block)| {
             first.header.previous == self.layer.meta.commit.hash
         };
         let Some((last, _)) = fresh.last().filter(|_| fresh.first().is_some_and(extends)) else {
             return Ok(landing);
         };
-        self.check_headers(fresh.iter().map(|(header, _)| header), last)?;
+        let start = (Lineage::clone(&self.memory.lineage), self.layer.meta.commit);
+        self.check_headers(start, fresh.iter().map(|(header, _)| header), last)?;
         self.watch_for_clone(last);
         for (header, block) in &fresh {
             let Some(runs) = self.runs_of(block)? else {
@@ -90,16 +95,18 @@ impl Txn<'_, '_> {
     }
 
     /// Each hash covers the block before, signature and all, so the last signature vouches for the batch.
-    fn check_headers<'h>(
+    ///
+    /// Gives the lineage after them.
+    pub(super) fn check_headers<'h>(
         &self,
+        (mut lineage, mut at): (Lineage, Commit),
         headers: impl Iterator<Item = &'h SignedHeader>,
         last: &SignedHeader,
-    ) -> Result<()> {
-        let (mut lineage, mut at) = (self.memory.lineage.clone(), self.layer.meta.commit);
+    ) -> Result<Lineage> {
         for signed in headers {
             let header = &signed.header;
             if header.change.is_some() {
-                Arc::make_mut(&mut lineage).change(self.context.chain.root(), signed)?;
+                lineage.change(self.context.chain.root(), signed)?;
             }
             let linked = (header.previous, header.height, header.term)
                 == (at.hash, at.height + 1, lineage.term());
@@ -111,10 +118,10 @@ impl Txn<'_, '_> {
             }
             at = signed.commit();
         }
-        lineage.check_head(last)
+        lineage.check_head(last).map(|()| lineage)
     }
 
-    fn runs_of(&self, block: &Block) -> Result<Option<Vec<Run>>> {
+    pub(super) fn runs_of(&self, block: &Block) -> Result<Option<Vec<Run>>> {
         let run = |entry: &BlockEntry| match &entry.run {
             Carried::Whole(bytes) => Run::parse(self.collection(), bytes.to_vec()).map(Some),
             Carried::Notice { stamp, hash } => {
@@ -133,17 +140,7 @@ impl Txn<'_, '_> {
     }
 
     fn apply_block(&mut self, signed: &SignedHeader, block: &Block, runs: &[Run]) -> Result<()> {
-        let mut body = BodyHasher::default();
-        runs.iter()
-            .zip(&block.entries)
-            .for_each(|(run, entry)| body.add(&run.head.hash, entry.verdicts));
-        let writes: u64 = runs.iter().map(|run| run.len() as u64).sum();
-        if (body.finish(), self.csn + writes) != (signed.header.body, signed.header.csn) {
-            return Err(Error::unauthorized(format!(
-                "block {} is not what the primary signed",
-                signed.header.height
-            )));
-        }
+        check_body(signed, block, runs, self.csn)?;
         let mut entries = Vec::with_capacity(runs.len());
         for (run, entry) in runs.iter().zip(&block.entries) {
             self.land(run, Judge::Recorded(&codec::decode(entry.verdicts, "verdicts")?))?;
@@ -173,6 +170,8 @@ impl Txn<'_, '_> {
         if lineage_changed {
             self.layer.tables.local.put_record(local::LINEAGE, &self.memory.lineage.headers())?;
         }
+        self.hold_level(head.level())?;
+        self.memory.clock.note_block(head.header.time_secs);
         let meta = &mut self.layer.meta;
         meta.commit = head.commit();
         meta.head.clone_from(&head.bytes);
@@ -234,27 +233,13 @@ impl Txn<'_, '_> {
     }
 
     fn advance_log(&mut self, run: &Run) -> Result<LogRecord> {
-        let (device, certificate) =
-            match (run.opening(), self.layer.tables.log_record(run.head.log)?) {
-                (Some(opening), None) => {
-                    let certificate = CertId::of(&opening.chain);
-                    self.layer
-                        .commit_cell(&cell::certificate(certificate), Some(&opening.chain))?;
-                    (opening.device, certificate)
-                }
-                (None, Some(record)) if run.previous() == Some(&record.head) => {
-                    (record.device, record.certificate)
-                }
-                _ => {
-                    return Err(Error::unauthorized(format!(
-                        "write {} was committed out of its log's order",
-                        run.id(0)
-                    )));
-                }
-            };
-        let record =
-            LogRecord { head: run.head, csn: self.csn + run.len() as u64, device, certificate };
-        self.layer.commit_cell(&cell::log(run.head.log), Some(&codec::encode(&record)))?;
+        let (record, changes) =
+            log_changes(self.layer.tables, run, self.csn, self.layer.meta.level())?;
+        self.layer.commit(&changes)?;
+        // A replica that moves to this chain opens a log, to say what it has left.
+        if run.opening().is_some() {
+            self.forget_holdout(record.device)?;
+        }
         Ok(record)
     }
 
@@ -330,6 +315,9 @@ impl Txn<'_, '_> {
         {
             self.note(Receipt { id: *id, outcome: Outcome::Conflict, csn: Some(self.csn) });
         }
+        if let Op::Lost { id, .. } | Op::Redo(Redo { origin: Some(id), .. }) = op {
+            self.spoil_write(id)?;
+        }
         if let (Op::Void { abandoned, .. }, Judge::Afresh(_), Verdict::Applied) =
             (&op, judge, &verdict)
         {
@@ -339,4 +327,58 @@ impl Txn<'_, '_> {
         self.layer.commit(&changes)?;
         Ok(verdict)
     }
+}
+
+/// Checks that a block after the write numbered `csn` holds what its header says.
+pub(super) fn check_body(
+    signed: &SignedHeader,
+    block: &Block,
+    runs: &[Run],
+    csn: u64,
+) -> Result<()> {
+    let mut body = BodyHasher::default();
+    runs.iter()
+        .zip(&block.entries)
+        .for_each(|(run, entry)| body.add(&run.head.hash, entry.verdicts));
+    let writes: u64 = runs.iter().map(|run| run.len() as u64).sum();
+    if (body.finish(), csn + writes) != (signed.header.body, signed.header.csn) {
+        return Err(Error::unauthorized(format!(
+            "block {} is not what the primary signed",
+            signed.header.height
+        )));
+    }
+    Ok(())
+}
+
+/// What committing a run after `csn` changes, apart from its writes. `level` is that of the block before.
+pub(super) fn log_changes(
+    tables: &Tables<impl Readable>,
+    run: &Run,
+    csn: u64,
+    level: Level,
+) -> Result<(LogRecord, Changes)> {
+    let mut changes = Changes::new();
+    let (device, certificate) = match (run.opening(), tables.log_record(run.head.log)?) {
+        (Some(opening), None) => {
+            let certificate = CertId::of(&opening.chain);
+            changes.insert(cell::certificate(certificate), Some(opening.chain.clone()));
+            // Release 1 would not do this, so it starts only where release 1 has stopped.
+            if let Some(reach) = opening.reach().filter(|_| level > Level::ONE) {
+                changes.insert(cell::void(&marks::reach(opening.device, reach)), Some(Vec::new()));
+            }
+            (opening.device, certificate)
+        }
+        (None, Some(record)) if run.previous() == Some(&record.head) => {
+            (record.device, record.certificate)
+        }
+        _ => {
+            return Err(Error::unauthorized(format!(
+                "write {} was committed out of its log's order",
+                run.id(0)
+            )));
+        }
+    };
+    let record = LogRecord { head: run.head, csn: csn + run.len() as u64, device, certificate };
+    changes.insert(cell::log(run.head.log), Some(codec::encode(&record)));
+    Ok((record, changes))
 }

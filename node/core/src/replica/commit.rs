@@ -17,8 +17,9 @@ use crate::log::lineage::appoint;
 use crate::log::run::Run;
 use crate::state::digest::Digest;
 use crate::state::execute::Standing;
+use crate::state::failures::struck_in;
 use crate::store::tables::local;
-use crate::{Error, Result, codec};
+use crate::{Error, Level, Result, codec};
 
 /// The runs committed since the last block, each with its encoded verdicts.
 #[derive(Default)]
@@ -33,6 +34,7 @@ impl Replica {
     /// Makes another server the primary. It takes over once it has synced.
     pub fn hand_over(&mut self, successor: DeviceId) -> Result<()> {
         self.check_can_take_charge(successor)?;
+        self.check_can_follow(successor)?;
         self.transact(|txn| txn.hand_over(successor))
     }
 
@@ -40,9 +42,14 @@ impl Replica {
     pub fn take_over(&mut self, root_key: &DeviceKey) -> Result<()> {
         self.check_can_take_charge(self.chain().device())?;
         self.transact(|txn| {
-            // A replica that has seen no block cannot tell, but the first epoch is the founder's.
-            let epoch = txn.layer.meta.commit.term.epoch.max(1).saturating_add(1);
-            txn.appoint_self(root_key, epoch)
+            let (meta, heard) = (&txn.layer.meta, txn.memory.heard_epoch);
+            if meta.commit.height == 0 {
+                return Err(Error::invalid(
+                    "no commit has reached this replica, so taking over here would discard them all; sync with \
+                     another member first",
+                ));
+            }
+            txn.appoint_self(root_key, meta.commit.term.epoch.max(heard).saturating_add(1), None)
         })
     }
 
@@ -52,6 +59,16 @@ impl Replica {
             return Ok(());
         }
         self.transact(|_| Ok(()))
+    }
+
+    /// Call this once a peer has nothing more to give, and so no further block of this device's own.
+    pub(crate) fn finish_upgrade(&mut self) -> Result<()> {
+        if self.meta.level() == self.device().host.reach()
+            || self.primary() != Some(self.chain().device())
+        {
+            return Ok(());
+        }
+        self.transact(|txn| txn.finish_upgrade())
     }
 }
 
@@ -66,14 +83,11 @@ impl Txn<'_, '_> {
     pub(super) fn commit_run(&mut self, run: &Run) -> Result<()> {
         self.load_digest()?;
         let chain = self.author_of(run)?.chain.clone();
-        let valid = chain.authorize(
-            chain.device(),
-            chain.rights(),
-            self.host().wall_secs(),
-            self.memory.revoked.set(),
-        );
-        let standing = Standing { chain, denial: valid.err().map(|error| error.to_string()) };
+        let rights = self.rights_at_commit(&chain)?;
+        let standing =
+            Standing { chain, rights, struck: struck_in(&self.layer.tables.state, run)? };
         let verdicts = codec::encode(&self.land(run, Judge::Afresh(&standing))?);
+        self.renewals.note_commit(run);
         self.block.body.add(&run.head.hash, &verdicts);
         self.block.bytes += run.bytes().len() + verdicts.len();
         self.block.stamp = self.block.stamp.max(run.head.stamp);
@@ -103,7 +117,7 @@ impl Txn<'_, '_> {
         if self.block.entries.is_empty() {
             Ok(())
         } else {
-            self.sign_block(self.layer.meta.commit.term, None)
+            self.sign_block(self.layer.meta.commit.term, self.signing_level()?, None)
         }
     }
 
@@ -120,11 +134,18 @@ impl Txn<'_, '_> {
         let term = self.layer.meta.commit.term;
         self.sign_block(
             Term { hand_overs: term.hand_overs + 1, ..term },
+            self.layer.meta.level(),
             Some(RoleChange::HandOver(successor)),
         )
     }
 
-    pub(super) fn appoint_self(&mut self, root_key: &DeviceKey, epoch: u32) -> Result<()> {
+    /// A founder chooses the `level`.
+    pub(super) fn appoint_self(
+        &mut self,
+        root_key: &DeviceKey,
+        epoch: u32,
+        level: Option<Level>,
+    ) -> Result<()> {
         let (term, change) = appoint(
             self.context.chain.root(),
             root_key,
@@ -134,10 +155,12 @@ impl Txn<'_, '_> {
         )?;
         self.memory.clone_watch = CloneWatch::since(self.host().elapsed_ms());
         self.memory.split_alarm = false;
-        self.sign_block(term, Some(change))
+        self.sign_block(term, level.map_or_else(|| self.signing_level(), Ok)?, Some(change))
     }
 
-    fn sign_block(&mut self, term: Term, change: Option<RoleChange>) -> Result<()> {
+    fn sign_block(&mut self, term: Term, level: Level, change: Option<RoleChange>) -> Result<()> {
+        let time_secs = self.host().wall_secs();
+        self.keep_leap(time_secs)?;
         let (digest, state_bytes) =
             self.load_digest().map(|digest| (digest.hash(), digest.bytes))?;
         let (open, last) = (std::mem::take(&mut self.block), self.last_header()?);
@@ -151,10 +174,11 @@ impl Txn<'_, '_> {
             state_bytes,
             log_bytes: last.as_ref().map_or(0, |last| last.log_bytes) + open.bytes as u64,
             stamp: last.map_or(0, |last| last.stamp).max(open.stamp),
-            time_secs: self.host().wall_secs(),
+            time_secs,
             change,
         };
-        let signed = SignedHeader::sign(self.collection(), &self.context.device.key, &header)?;
+        let signed =
+            SignedHeader::sign(self.collection(), &self.context.device.key, level, &header)?;
         if header.change.is_some() {
             Arc::make_mut(&mut self.memory.lineage).change(self.context.chain.root(), &signed)?;
         }

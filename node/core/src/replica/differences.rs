@@ -6,6 +6,7 @@ use super::Txn;
 use crate::Result;
 use crate::codec;
 use crate::log::ids::{Hash, LogId, Position, WriteId, hash_of, short};
+use crate::log::loss;
 use crate::log::op::{Change, Data, Draft, IndexSpec, Op, Update};
 use crate::state::cell::{self, Failure, Listing};
 use crate::store::table::{Readable, Table};
@@ -88,15 +89,17 @@ impl<Old: Readable, New: Readable> Differences<'_, Old, New> {
 
     /// Lists an entry of the old error log again, unless its write is here to be judged anew.
     fn failure(&self, cell: &[u8], value: &[u8]) -> Result<Option<Draft>> {
-        let id = WriteId::from_key(&cell[1..])?;
+        let name = WriteId::from_key(&cell[1..])?;
         let Some(Listing { author, reason, op }) = Failure::decode(value)?.listing else {
             return Ok(None);
         };
-        if self.new.log_record(id.log)?.is_some_and(|log| log.head.seq >= id.seq)
-            || self.new.runs_from(id)?.next().is_some()
+        if self.new.log_record(name.log)?.is_some_and(|log| log.head.seq >= name.seq)
+            || self.new.runs_from(name)?.next().is_some()
         {
             return Ok(None);
         }
+        // Listing a lost write under its own id gives the entry the name that it had.
+        let id = loss::signed_id(name, reason, op).unwrap_or(name);
         match Op::decode(op) {
             Ok(lost @ Op::Lost { .. }) => Draft::new(&lost).map(Some),
             _ => Draft::new(&Op::Lost { id, author, reason, op }).map(Some),

@@ -11,6 +11,7 @@ use bayou_certs::DeviceId;
 use super::differences::{Difference, Differences};
 use super::{Admission, Txn};
 use crate::log::ids::{Hash, Head, LogId, Position};
+use crate::log::loss::Loss;
 use crate::log::op::{Draft, Op};
 use crate::log::run::Run;
 use crate::state::cell;
@@ -19,8 +20,6 @@ use crate::{Outcome, Receipt, Result};
 /// Keeps a declaration far below the limit on a write.
 const VOIDS_PER_WRITE: usize = 4096;
 
-const FORKED: &str = "was made by two copies of one device, and the other copy's log was committed";
-const CUT_OFF: &str = "follows commits that were lost to a rival chain; it can still commit if another replica has those";
 const COMPACTED: &str = "this is how it stood on a chain of commits that lost to a rival; \
     that chain's writes were already compacted";
 
@@ -78,11 +77,11 @@ impl Txn<'_, '_> {
             return self.admit(run);
         }
         forked.insert(run.head.log);
-        self.list_stranded(run, author, FORKED).map(|()| Admission::Known)
+        self.list_stranded(run, author, Loss::Forked).map(|()| Admission::Known)
     }
 
     /// Lists the writes of a run that this replica cannot take, and is the last to have.
-    pub(crate) fn list_stranded(&mut self, run: &Run, author: DeviceId, why: &str) -> Result<()> {
+    pub(crate) fn list_stranded(&mut self, run: &Run, author: DeviceId, why: Loss) -> Result<()> {
         let (state, mut listings) = (self.layer.at(Position::END), Vec::new());
         for index in (0..run.len()).filter(|index| !matches!(run.op(*index), Ok(Op::Join))) {
             if state.get(&cell::failure(run.id(index).renamed(run.op_bytes(index))))?.is_none() {
@@ -125,7 +124,7 @@ impl Txn<'_, '_> {
                     &run,
                     index,
                     author,
-                    if is_fork { FORKED } else { CUT_OFF },
+                    if is_fork { Loss::Forked } else { Loss::CutOff },
                 )?);
                 self.note(Receipt { id: run.id(index), outcome: Outcome::Conflict, csn: None });
             }
@@ -153,9 +152,9 @@ impl Txn<'_, '_> {
 }
 
 /// The write that lists a dead one, unless it is a declaration that is made afresh anyway.
-fn listing(run: &Run, index: usize, author: DeviceId, why: &str) -> Result<Option<Draft>> {
+fn listing(run: &Run, index: usize, author: DeviceId, why: Loss) -> Result<Option<Draft>> {
     let (id, op) = (run.id(index), run.op_bytes(index));
-    let reason = &format!("write {id} {why}");
+    let reason = &why.reason(id);
     let draft = match run.op(index)? {
         Op::Void { .. } => return Ok(None),
         lost @ Op::Lost { .. } => Draft::new(&lost),

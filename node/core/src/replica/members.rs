@@ -175,6 +175,7 @@ impl Replica {
 
     fn issue(&self, device: DeviceId, terms: &Terms, root_key: Option<DeviceKey>) -> Result<Chain> {
         let (me, own) = (self.device(), self.chain());
+        let terms = &Terms { level: self.level().number(), ..terms.clone() };
         if let Some(root_key) = root_key.or_else(|| me.host.root_key(self.id())) {
             return Ok(self.root().grant_with_nonce(&root_key, device, terms, me.host.nonce())?);
         }
@@ -187,7 +188,7 @@ impl Replica {
         // Better refused now than when the guest arrives.
         self.issue(DeviceKey::from_seed(self.device().host.random()).id(), terms, None)?;
         let secret = self.device().host.nonce();
-        let Terms { rights, delegate, expires, name } = terms.clone();
+        let Terms { rights, delegate, expires, name, .. } = terms.clone();
         self.transact(|txn| {
             txn.check_active()?;
             txn.save_invitation(
@@ -217,7 +218,7 @@ impl Replica {
         let Invitation { rights, delegate, expires, .. } = invitation;
         let chain = self.issue(
             guest,
-            &Terms { rights, delegate, expires, name: invitation.name.clone() },
+            &Terms { rights, delegate, expires, name: invitation.name.clone(), ..Terms::default() },
             None,
         )?;
         invitation.issued = Some((guest, ByteBuf::from(chain.bytes())));
@@ -259,6 +260,21 @@ impl Replica {
                  certificate of its own, with `bayou grant` and the root key, and `bayou join` with that"
             )));
         }
+        self.publish_revocation(revocation)
+    }
+
+    /// Takes a revocation from this device's operator, unless it would leave no primary that counts.
+    pub fn publish_revocation(&mut self, revocation: Revocation) -> Result<()> {
+        let own = self.chain();
+        if self.primary() == Some(own.device())
+            && revocation.voids(own)
+            && self.revoked().set().check(own).is_ok()
+        {
+            return Err(Error::invalid(
+                "this device is the primary, and revoking it would end all commits; hand the role over first, \
+                 or revoke it from the device that takes over",
+            ));
+        }
         self.add_revocations(vec![revocation])
     }
 
@@ -292,6 +308,10 @@ impl Replica {
 impl Txn<'_, '_> {
     fn record_grant(&mut self, chain: &Chain) -> Result<()> {
         self.check_active()?;
+        let is_renewal = self.layer.at(Position::END).get(&cell::device(chain.device()))?.is_some();
+        if is_renewal && !self.is_committing() {
+            return self.record_first(chain);
+        }
         self.author(&[Draft::new(&Op::Grant { chain: chain.bytes() })?]).map(drop)
     }
 

@@ -6,16 +6,23 @@
 mod admit;
 mod author;
 mod blocks;
+mod clock;
 mod clones;
 mod commit;
 mod compact;
+mod conflicts;
 mod differences;
+mod expiry;
+mod health;
+mod levels;
 mod lost;
 mod members;
 mod reader;
+mod replay;
 mod revoked;
 mod salvage;
 pub(crate) mod snapshot;
+pub(crate) mod standoff;
 mod tentative;
 mod txn;
 mod verify;
@@ -23,27 +30,31 @@ mod verify;
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::sync::Arc;
 
-use bayou_certs::{Chain, CollectionId, DeviceId, DeviceKey, Root};
+use bayou_certs::{CertId, Chain, CollectionId, DeviceId, DeviceKey, Root};
 use serde_bytes::Bytes;
 
 pub(crate) use self::admit::Admission;
 pub(crate) use self::author::next_stamp;
 pub use self::author::{Batch, Written};
+use self::clock::ClockWatch;
 use self::clones::{CLONE_ALARM, CloneWatch};
 pub use self::compact::Retention;
+pub use self::conflicts::Redoing;
+use self::health::Health;
 pub use self::members::{Member, MemberState};
 pub use self::reader::{Index, Procedure, Reader, Reading, View};
 pub(crate) use self::revoked::Revoked;
 pub use self::salvage::Salvaged;
+use self::standoff::Standoff;
 pub(crate) use self::txn::Txn;
 pub use self::verify::Verified;
-use crate::log::ids::{Commit, Hash, LogId};
+use crate::log::ids::{Commit, Hash, LogId, Term};
 use crate::log::lineage::Lineage;
 use crate::log::op::{Draft, Op};
 use crate::session::is_off_chain;
-use crate::store::Store;
 use crate::store::tables::{Meta, Retirement, local};
-use crate::{Disk, Error, Event, Host, Receipt, Result, Warning, WarningKind, WriteId};
+use crate::store::{Snapshot, Store};
+use crate::{Disk, Error, Event, Host, Level, Receipt, Result, Warning, WarningKind, WriteId};
 
 /// What every replica of a node shares.
 #[derive(Clone)]
@@ -71,6 +82,9 @@ pub struct Replica {
     pub(crate) news: News,
     /// Grows whenever the summary may have changed.
     pub(crate) version: u64,
+    health: Health,
+    /// How things stood when it last looked whether to [declare its reach](Self::declare_reach).
+    declared_for: Option<(Term, Level, CertId)>,
 }
 
 /// What a transaction reads and never changes.
@@ -95,6 +109,28 @@ struct Memory {
     named_commit: Commit,
     clone_watch: CloneWatch,
     split_alarm: bool,
+    /// The highest level of any block or run that this replica has held.
+    held_level: Level,
+    /// The highest epoch that a peer has spoken of.
+    heard_epoch: u32,
+    clock: ClockWatch,
+    standoff: Standoff,
+}
+
+impl Memory {
+    fn load(Snapshot { tables, meta }: &Snapshot, root: &Root) -> Result<Self> {
+        let clock: ClockWatch = tables.local.record(local::CLOCK)?.unwrap_or_default();
+        let block_secs = meta.head(root.collection())?.map_or(0, |head| head.header.time_secs);
+        Ok(Self {
+            lineage: Arc::new(tables.lineage(root)?),
+            revoked: Arc::new(tables.revocations(root)?.into_iter().collect()),
+            held_level: tables.local.record(local::LEVEL)?.unwrap_or_default(),
+            heard_epoch: tables.local.record(local::EPOCH)?.unwrap_or_default(),
+            clock: clock.resumed(block_secs),
+            standoff: tables.local.record(local::STANDOFF)?.unwrap_or_default(),
+            ..Self::default()
+        })
+    }
 }
 
 /// What transactions have done since the engine last asked.
@@ -116,8 +152,10 @@ impl Replica {
         disk: Arc<dyn Disk>,
         root_key: &DeviceKey,
         name: &str,
+        level: Level,
     ) -> Result<Self> {
-        let terms = bayou_certs::Terms { delegate: true, ..Default::default() };
+        let terms =
+            bayou_certs::Terms { delegate: true, level: level.number(), ..Default::default() };
         let chain = Root::create(root_key, name)?.grant_with_nonce(
             root_key,
             device.key.id(),
@@ -145,7 +183,8 @@ impl Replica {
         }
         let mut replica = Self::load(device, store, chain)?;
         replica.transact(|txn| {
-            root_key.map_or(Ok(()), |root_key| txn.appoint_self(root_key, 1))?;
+            let level = Level::at_most(txn.context.chain.level());
+            root_key.map_or(Ok(()), |root_key| txn.appoint_self(root_key, 1, Some(level)))?;
             txn.enrol()
         })?;
         Ok(replica)
@@ -183,28 +222,25 @@ impl Replica {
             authors: HashMap::new(),
             news: News::default(),
             version: 0,
+            health: Health::default(),
+            declared_for: None,
         };
         replica.refresh()?;
+        replica.note_missing_journal()?;
         Ok(replica)
     }
 
     /// Reloads what is kept in memory if the store was opened again, as a failed commit may have landed.
     pub(crate) fn refresh(&mut self) -> Result<()> {
-        self.store.recover()?;
+        self.store.recover().inspect_err(|error| self.health.note_failure(error))?;
         let openings = self.store.openings();
         if openings == self.openings {
             return Ok(());
         }
         let snapshot = self.store.snapshot()?;
-        let root = self.context.chain.root();
-        let (lineage, revocations) = self
-            .store
-            .guarded(|| Ok((snapshot.tables.lineage(root)?, snapshot.tables.revocations(root)?)))?;
         self.memory = Memory {
-            lineage: Arc::new(lineage),
-            revoked: Arc::new(revocations.into_iter().collect()),
             clone_watch: self.memory.clone_watch.past(&snapshot.meta.commit),
-            ..Memory::default()
+            ..self.store.guarded(|| Memory::load(&snapshot, self.root()))?
         };
         self.meta = snapshot.meta.clone();
         self.news.all_tables = true;
@@ -222,7 +258,17 @@ impl Replica {
             let done = txn.finish()?;
             Ok((done.changed.then(|| done.meta.clone()), (result, done)))
         });
-        let (result, done) = written.inspect_err(|_| drop(self.refresh()))?;
+        let (result, done) = written.inspect_err(|error| {
+            if self.store.is_broken() {
+                self.health.note_failure(error);
+            }
+            drop(self.refresh());
+        })?;
+        if (done.meta.commit, done.meta.tentative_writes)
+            != (self.meta.commit, self.meta.tentative_writes)
+        {
+            self.health.note_progress();
+        }
         self.version += u64::from(done.changed);
         self.meta = done.meta;
         self.memory = done.memory;
@@ -230,14 +276,22 @@ impl Replica {
         Ok(result)
     }
 
-    /// Takes a new certificate for this device, as after the old one expired.
+    /// Takes a new certificate for this device, as after the old one expired. A retired device comes back.
     pub fn renew(&mut self, chain: Chain) -> Result<()> {
+        self.refresh()?;
         check_may_serve(&self.context.device, &chain, &self.memory.revoked)?;
-        if chain.id() == self.context.chain.id() {
+        if chain.id() == self.context.chain.id() && self.meta.retirement == Retirement::Active {
             return Ok(());
         }
         let old = std::mem::replace(&mut self.context.chain, chain);
-        self.transact(|txn| txn.enrol()).inspect_err(|_| self.context.chain = old)
+        let renewed = self.transact(|txn| {
+            let chain = &txn.context.chain;
+            if txn.layer.meta.tentative_writes > 0 && expiry::outlasts(chain, &old) {
+                txn.record_first(chain)?;
+            }
+            txn.enrol()
+        });
+        renewed.inspect_err(|_| self.context.chain = old)
     }
 
     /// A handle for reading, which stays valid as the replica changes.

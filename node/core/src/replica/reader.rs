@@ -100,7 +100,7 @@ impl Reading<'_> {
         &self.reader.root
     }
 
-    fn state(&self) -> StateAt<'_, ReadOnly> {
+    pub(super) fn state(&self) -> StateAt<'_, ReadOnly> {
         let position = if self.view == View::Full { Position::END } else { Position::COMMITTED };
         StateAt::new(&self.snapshot.tables, &self.snapshot.meta, position)
     }
@@ -341,33 +341,6 @@ impl Reading<'_> {
                         emit(Entry::new(receipt, author, run.op_bytes(index), verdict.reason()))?;
                     }
                 }
-            }
-        }
-        Ok(())
-    }
-
-    /// The error log, but for what was dismissed: committed entries in their order, then tentative ones.
-    pub fn conflicts(&self, emit: &mut dyn FnMut(Entry) -> Result<()>) -> Result<()> {
-        let mut listed = self.list(cell::FAILURE, |cell, value| {
-            let failure = Failure::decode(value)?;
-            Ok((
-                failure.listing.is_some(),
-                failure.csn.unwrap_or(u64::MAX),
-                WriteId::from_key(&cell[1..])?,
-            ))
-        })?;
-        listed.retain(|(is_listed, ..)| *is_listed);
-        listed.sort_unstable();
-        for (.., id) in listed {
-            let Some(value) = self.state().get(&cell::failure(id))? else { continue };
-            let failure = Failure::decode(&value)?;
-            if let Some(listing) = &failure.listing {
-                emit(Entry::new(
-                    failure.receipt(id),
-                    listing.author,
-                    listing.op,
-                    Some(listing.reason),
-                ))?;
             }
         }
         Ok(())

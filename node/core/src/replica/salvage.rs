@@ -8,6 +8,7 @@ use bayou_certs::{Chain, DeviceId, Revocation};
 use super::differences::Differences;
 use super::{Admission, Device, MemberState, Replica, Txn};
 use crate::log::ids::{Commit, Position, RunKey};
+use crate::log::loss::Loss;
 use crate::log::run::Run;
 use crate::state::cell::{self, LogRecord};
 use crate::store::leaves::Leaves;
@@ -17,8 +18,6 @@ use crate::store::tables::{BLOCKS, LOCAL, RUNS, Retirement, StoredRun, Tables, l
 use crate::store::{Snapshot, Store, journal_entries, unpanicked};
 use crate::{Disk, Error, Result, codec, limits};
 
-const STRANDED: &str = "was read from a damaged store, and follows writes that the peer of the rebuild lacked; \
-    it can still commit if another replica has it";
 const UNSHARED: &str =
     "this is how it stood in a store that was rebuilt from a peer which lacked its last commits";
 
@@ -229,7 +228,7 @@ impl Replica {
         let block = StoredBlock::decode(bytes)?;
         let runs = block.runs(self.id()).collect::<Result<Vec<_>>>()?;
         self.transact(|txn| {
-            txn.receive_blocks(vec![block], &Commit::default())?;
+            txn.receive_blocks(&[block], &Commit::default())?;
             runs.iter().try_fold(true, |all_fit, run| {
                 let author = txn.author_of(run).map_or(txn.me(), |author| author.chain.device());
                 Ok(txn.admit_or_list(run, author)? && all_fit)
@@ -249,7 +248,7 @@ impl Txn<'_, '_> {
     fn admit_or_list(&mut self, run: &Run, author: DeviceId) -> Result<bool> {
         match self.admit_last_copy(run, author, &mut BTreeSet::new())? {
             Admission::Early | Admission::Unlinked => {
-                self.list_stranded(run, author, STRANDED).map(|()| false)
+                self.list_stranded(run, author, Loss::Stranded).map(|()| false)
             }
             Admission::Taken | Admission::Known => Ok(true),
         }

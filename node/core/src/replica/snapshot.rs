@@ -8,21 +8,26 @@ use std::sync::Arc;
 use serde::{Deserialize, Serialize};
 use serde_bytes::{ByteBuf, Bytes};
 
-use super::Txn;
+use super::standoff::Stakes;
+use super::{Replica, Txn};
 use crate::log::block::SignedHeader;
-use crate::log::ids::{Hash, LogId, WriteId};
+use crate::log::ids::{Commit, Hash, LogId, WriteId};
 use crate::log::lineage::Lineage;
 use crate::state::cell::{self, Failure, LogRecord};
 use crate::state::digest::Digest;
+use crate::state::failures::struck_in;
 use crate::store::lookup::{StoredBlock, abandoned_key};
 use crate::store::tables::local;
-use crate::{Error, Event, Outcome, Receipt, Result, codec};
+use crate::{Error, Event, Level, Outcome, Receipt, Result, View, codec};
 
 pub(super) const SPLIT_ALARM: &str = "one primary handed over to two different devices, so there are two chains of \
     commits; choose one with `bayou primary take-over`";
 
+/// How many of its block hashes a sender shows to a replica on a rival chain.
+pub(crate) const RIVAL_BLOCKS: u64 = 1024;
+
 /// Starts a snapshot: the block that it is the state after, and proof of who could sign that.
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub(crate) struct Offer {
     pub head: ByteBuf,
     #[serde(deserialize_with = "codec::list")]
@@ -61,11 +66,39 @@ pub(crate) enum Staged {
     Switched,
     /// The snapshot was thrown away. The transaction must still commit, to be rid of it.
     Refused(Error),
+    /// It was thrown away, since this replica holds out against its chain.
+    HeldOut(Stakes),
+    /// It is whole, and would cost compacted commits. See [`Replica::switch_after_backup`].
+    AwaitsBackup,
+}
+
+impl Replica {
+    /// Keeps the store as it is in a file of its own, and then moves to the snapshot that is staged.
+    pub(crate) fn switch_after_backup(&mut self) -> Result<Staged> {
+        let (reader, Commit { csn, hash, .. }) = (self.reader(), self.meta.commit);
+        let label = format!("replaced-{csn}-{}", data_encoding::HEXLOWER.encode(&hash[..4]));
+        let fill = |disk| reader.read(View::Full, |reading| reading.copy_to(disk));
+        let place = self.device().host.keep_backup(self.id(), &label, &fill).map_err(|error| {
+            error.at("this replica must keep a backup before it gives up compacted commits")
+        })?;
+        self.transact(|txn| {
+            let staging: Staging = txn.layer.tables.local.required(local::STAGING, "a snapshot")?;
+            let message = format!(
+                "compacted commits lost to a rival chain. The rows that differ are listed as conflicts, and \
+                 the old data is in the backup {place}"
+            );
+            txn.news.events.push(Event::Alarm { message });
+            txn.complete(staging, true)
+        })
+    }
 }
 
 impl Txn<'_, '_> {
     pub(crate) fn begin_snapshot(&mut self, offer: Offer) -> Result<Staged> {
         let Some((head, _)) = self.check_offer(&offer)? else { return Ok(Staged::Ignored) };
+        if let Some(stakes) = self.known_hold(&head.commit()) {
+            return Ok(Staged::HeldOut(stakes));
+        }
         let staging: Option<Staging> = self.layer.tables.local.record(local::STAGING)?;
         if staging.is_none_or(|staging| staging.commit != head.hash) {
             self.discard_staging()?;
@@ -85,6 +118,7 @@ impl Txn<'_, '_> {
         let head = SignedHeader::parse(self.collection(), &offer.head)?;
         let lineage = Lineage::verify(self.context.chain.root(), &offer.lineage)?;
         lineage.check_head(&head)?;
+        self.hear_of_epoch(head.header.term.epoch)?;
         if self.memory.lineage.splits_from(&lineage) {
             if !std::mem::replace(&mut self.memory.split_alarm, true) {
                 self.news.events.push(Event::Alarm { message: SPLIT_ALARM.into() });
@@ -110,32 +144,70 @@ impl Txn<'_, '_> {
         if staging.digest.bytes > head.header.state_bytes
             || (part.is_last && !staging.digest.matches(&head.header))
         {
-            self.discard_staging()?;
-            return Ok(Staged::Refused(Error::unauthorized(
-                "the snapshot is not the state that the primary signed",
-            )));
+            return self.refuse_snapshot();
         }
         self.layer
             .tables
             .staging
             .insert_sorted(fresh.iter().map(|(cell, value)| (&cell[..], &value[..])))?;
         self.changed = true;
-        if !part.is_last {
-            fresh.last().inspect(|(cell, _)| staging.last_cell = ByteBuf::from(cell.to_vec()));
-            self.layer.tables.local.put_record(local::STAGING, &staging)?;
-            return Ok(Staged::Taken);
+        let is_past_logs = |cell: &[u8]| cell.first() > Some(&cell::LOG);
+        let had_logs = is_past_logs(&staging.last_cell);
+        fresh.last().inspect(|(cell, _)| staging.last_cell = ByteBuf::from(cell.to_vec()));
+        if part.is_last {
+            return self.complete(staging, false);
         }
-        let wanted = self.check_offer(&staging.offer)?;
-        let switched = wanted
-            .map(|(head, lineage)| self.switch(&head, lineage, &staging.offer))
-            .transpose()?;
+        // The records of logs come early, and show what is at stake before the rows have to travel.
+        if !had_logs
+            && is_past_logs(&staging.last_cell)
+            && let Some((head, lineage)) = self.check_offer(&staging.offer)?
+            && let Some(stakes) = self.hold_out(head.commit(), &lineage)?
+        {
+            return self.discard_staging().map(|()| Staged::HeldOut(stakes));
+        }
+        self.layer.tables.local.put_record(local::STAGING, &staging)?;
+        Ok(Staged::Taken)
+    }
+
+    /// Takes what is in `staging` as the whole of the offered snapshot.
+    pub(super) fn offer_staged(&mut self, offer: Offer) -> Result<Staged> {
+        let head = SignedHeader::parse(self.collection(), &offer.head)?;
+        let table = &self.layer.tables.staging;
+        let (digest, last) = (Digest::of(table)?, table.all()?.next_back().transpose()?);
+        let last_cell = last.map(|last| last.key().to_vec()).unwrap_or_default().into();
+        if !digest.matches(&head.header) {
+            return self.refuse_snapshot();
+        }
+        self.complete(Staging { commit: head.hash, last_cell, offer, digest }, false)
+    }
+
+    fn refuse_snapshot(&mut self) -> Result<Staged> {
         self.discard_staging()?;
-        Ok(if switched.is_some() { Staged::Switched } else { Staged::Ignored })
+        Ok(Staged::Refused(Error::unauthorized(
+            "the snapshot is not the state that the primary signed",
+        )))
+    }
+
+    /// Moves to a snapshot that is whole and genuine, if this replica should.
+    fn complete(&mut self, staging: Staging, has_backup: bool) -> Result<Staged> {
+        let staged = match self.check_offer(&staging.offer)? {
+            None => Staged::Ignored,
+            Some((head, lineage)) => match self.hold_out(head.commit(), &lineage)? {
+                Some(stakes) => Staged::HeldOut(stakes),
+                None if !has_backup && self.stakes()?.lost > 0 => {
+                    self.layer.tables.local.put_record(local::STAGING, &staging)?;
+                    return Ok(Staged::AwaitsBackup);
+                }
+                None => self.switch(&head, lineage, &staging.offer).map(|()| Staged::Switched)?,
+            },
+        };
+        self.discard_staging().map(|()| staged)
     }
 
     pub(super) fn discard_staging(&mut self) -> Result<()> {
         self.changed = true;
         self.layer.tables.local.remove(local::STAGING)?;
+        self.layer.tables.local.remove(local::REPLAY)?;
         self.layer.tables.staging.clear()
     }
 
@@ -153,7 +225,12 @@ impl Txn<'_, '_> {
         let mut uncovered = self.uncovered_logs()?;
         let is_rival =
             !uncovered.is_empty() || !offer.own_blocks.is_empty() || lineage.rules_out(&old_commit);
+        // The level of a second `init` says nothing of the collection's.
+        if self.memory.lineage.is_foreign_to(&lineage) {
+            self.set_held_level(Level::ONE)?;
+        }
         if is_rival {
+            self.forget_holdouts()?;
             self.reopen_uncovered_runs(
                 &mut uncovered,
                 &offer.own_blocks.iter().copied().collect(),
@@ -178,7 +255,8 @@ impl Txn<'_, '_> {
         let abandoned = if is_rival { &old_head[..] } else { &[] };
         self.drop_dead_runs(uncovered.into_values().collect(), abandoned)?;
         self.layer.spoil_all()?;
-        self.list_remaining(differences).map(drop)
+        self.list_remaining(differences)?;
+        self.renew_upgrade()
     }
 
     /// The logs whose old committed head the new state does not cover, with that head.
@@ -254,7 +332,7 @@ impl Txn<'_, '_> {
         moved.into_iter().try_for_each(|id| self.note_settled(id, csn))
     }
 
-    /// Drops the tentative runs that the new state has committed.
+    /// Drops the tentative runs that the new state has committed, and spoils those that it has struck.
     fn settle_covered_runs(&mut self) -> Result<()> {
         let mut after = None;
         while let Some((run, _)) = self.layer.tables.run_after(self.collection(), after)? {
@@ -264,6 +342,8 @@ impl Txn<'_, '_> {
             {
                 self.undo_run(&run)?;
                 (0..run.len()).try_for_each(|index| self.note_settled(run.id(index), log.csn))?;
+            } else if !struck_in(&self.layer.tables.state, &run)?.is_empty() {
+                self.spoil_run(&run);
             }
         }
         Ok(())

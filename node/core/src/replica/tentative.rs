@@ -8,6 +8,7 @@ use crate::log::ids::{LogId, Position, WriteId};
 use crate::log::run::Run;
 use crate::state::cell::Changes;
 use crate::state::execute::{Standing, Subject, execute};
+use crate::state::failures::struck_in;
 use crate::state::source::Workspace;
 use crate::store::lookup::by_log_key;
 use crate::store::tables::StoredRun;
@@ -44,7 +45,7 @@ impl Txn<'_, '_> {
         meta.tentative_bytes += run.bytes().len() as u64;
         meta.highest_stamp = meta.highest_stamp.max(run.head.stamp);
         self.changed = true;
-        Ok(())
+        self.hold_level(run.level())
     }
 
     /// Removes a run whose writes are no longer in the layer.
@@ -128,6 +129,21 @@ impl Txn<'_, '_> {
         self.layer.stale.extend((0..run.len()).map(|index| run.position(index)));
     }
 
+    /// Has the tentative writes with this id run again. A forked log may have several.
+    pub(super) fn spoil_write(&mut self, id: WriteId) -> Result<()> {
+        let versions = self.layer.meta.tips_of(id.log).count();
+        let runs =
+            self.layer.tables.runs_from(id)?.take(if versions > 1 { usize::MAX } else { versions });
+        for (_, key) in runs.collect::<Result<Vec<_>>>()? {
+            if let Some((run, _)) = self.layer.tables.run(self.collection(), key)?
+                && let Some(index) = id.seq.checked_sub(run.first_seq())
+            {
+                self.layer.stale.insert(run.position(index as usize));
+            }
+        }
+        Ok(())
+    }
+
     /// The tentative runs of a log, by key, each after the one that it follows.
     pub(super) fn run_keys_of(&self, log: LogId) -> Result<Vec<crate::log::ids::RunKey>> {
         self.layer.tables.runs_from(WriteId { log, seq: 0 })?.map(|run| Ok(run?.1)).collect()
@@ -136,7 +152,8 @@ impl Txn<'_, '_> {
     /// Expiry plays no part here: replay must not depend on a clock.
     fn standing(&mut self, run: &Run) -> Result<Standing> {
         let chain = self.author_of(run)?.chain.clone();
-        let denial = self.memory.revoked.set().check(&chain).err().map(|error| error.to_string());
-        Ok(Standing { chain, denial })
+        let rights = self.memory.revoked.set().check(&chain).map(|()| chain.rights());
+        let struck = struck_in(&self.layer.tables.state, run)?;
+        Ok(Standing { chain, rights: rights.map_err(|error| error.to_string()), struck })
     }
 }

@@ -7,6 +7,7 @@ use bayou_certs::{CollectionId, DeviceId};
 
 use super::admit::Author;
 use super::commit::OpenBlock;
+use super::expiry::Renewals;
 use super::{Context, Memory, News};
 use crate::log::ids::{Hash, LogId};
 use crate::state::layer::Layer;
@@ -33,6 +34,7 @@ pub(crate) struct Txn<'a, 'txn> {
     pub(super) catching_up: bool,
     /// The last run of this device's own log that this transaction signed.
     pub(super) marker: Option<Hash>,
+    pub(super) renewals: Renewals,
     primary_before: Option<DeviceId>,
 }
 
@@ -65,6 +67,7 @@ impl<'a, 'txn> Txn<'a, 'txn> {
             forked: BTreeSet::new(),
             catching_up: false,
             marker: None,
+            renewals: Renewals::default(),
         }
     }
 

@@ -13,6 +13,7 @@ use crate::state::digest::Digest;
 use crate::state::view::{index_entry, indexes_over, unescape};
 use crate::store::Store;
 use crate::store::lookup::StoredBlock;
+use crate::store::tables::local;
 use crate::{Disk, Error, Result};
 
 /// Rows copied by one append.
@@ -165,6 +166,10 @@ impl Reading<'_> {
         let copied = copy.write(|tables, _| {
             for (from, to) in self.snapshot.tables.each().into_iter().zip(tables.each_mut()) {
                 to.clear()?;
+                // A snapshot that is still arriving is no part of this replica's data.
+                if std::ptr::eq(from, &self.snapshot.tables.staging) {
+                    continue;
+                }
                 let mut entries = from.all()?.peekable();
                 while entries.peek().is_some() {
                     let mut bytes = 0;
@@ -177,6 +182,8 @@ impl Reading<'_> {
                     to.insert_sorted(batch.iter().map(|entry| (entry.key(), &*entry.value)))?;
                 }
             }
+            tables.local.remove(local::STAGING)?;
+            tables.local.remove(local::REPLAY)?;
             // The new file's tables were opened unswapped.
             Ok((
                 Some(crate::store::tables::Meta { swapped: false, ..self.snapshot.meta.clone() }),

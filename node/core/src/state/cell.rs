@@ -25,6 +25,10 @@ pub(crate) const LOG: u8 = 6;
 pub(crate) const FAILURE: u8 = 7;
 /// Run hash → nothing: it will never commit.
 pub(crate) const VOID: u8 = 8;
+/// A redo's claim → nothing: the write has taken effect through a redo.
+const CLAIM: u8 = 9;
+/// Entry of the error log → the redo that dismissed it.
+const REDONE: u8 = 10;
 /// Rows start here, because table names hold no control characters.
 pub(crate) const FIRST_ROW: u8 = b' ';
 
@@ -99,6 +103,14 @@ pub(crate) fn failure(id: WriteId) -> Vec<u8> {
     tagged(FAILURE, &id.key())
 }
 
+pub(crate) fn claim(claim: WriteId) -> Vec<u8> {
+    tagged(CLAIM, &claim.key())
+}
+
+pub(crate) fn redone(listed: WriteId) -> Vec<u8> {
+    tagged(REDONE, &listed.key())
+}
+
 pub(crate) fn void(run: &Head) -> Vec<u8> {
     tagged(VOID, &run.hash)
 }
@@ -130,7 +142,7 @@ pub(crate) struct Failure<'a> {
     pub listing: Option<Listing<'a>>,
 }
 
-#[derive(Debug, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
 pub(crate) struct Listing<'a> {
     pub author: DeviceId,
     pub reason: &'a str,

@@ -1,11 +1,14 @@
 //! Runs one write. Judging runs checks and scripts; applying a verdict runs neither, and is all
 //! that a replica does for a committed write.
 
+use std::collections::BTreeSet;
+
 use bayou_certs::{CertId, Chain, DeviceId, Rights};
 use serde_json::Value;
 use serde_json::value::RawValue;
 
 use super::cell::{self, Failure, Listing};
+use super::failures::STRUCK;
 use super::source::Workspace;
 use crate::budget::Budget;
 use crate::limits::{self, at_most, check_key, check_name};
@@ -33,10 +36,14 @@ pub(crate) struct Subject<'a> {
     pub csn: Option<u64>,
 }
 
-/// The author's certificate, and why it does not count, if it does not.
+/// Where a run stands before any of its writes is looked at.
 pub(crate) struct Standing {
+    /// The certificate that the run's log was opened with.
     pub chain: Chain,
-    pub denial: Option<String>,
+    /// What its author may do, or why it may do nothing.
+    pub rights: Result<Rights, String>,
+    /// The numbers of its writes that are [struck](super::failures).
+    pub struck: BTreeSet<u64>,
 }
 
 /// The right that a write takes. Any member may join, retire, and record a certificate.
@@ -76,18 +83,35 @@ fn judge<T: Readable>(
     write: &Subject,
     standing: &Standing,
 ) -> Result<Verdict> {
-    if let Some(denial) = &standing.denial {
-        return Ok(Verdict::Denied(denial.clone()));
-    }
-    if let Some(right) =
-        right_needed(write.op).filter(|&right| !standing.chain.rights().contains(right))
-    {
+    let rights = match &standing.rights {
+        Ok(rights) => *rights,
+        Err(denial) => return Ok(Verdict::Denied(denial.clone())),
+    };
+    let needed = right_needed(write.op);
+    if let Some(right) = needed.filter(|&right| !rights.contains(right)) {
         return Ok(Verdict::Denied(format!(
             "right not held: the author's certificate lacks `{right}`"
         )));
     }
+    // Joining, retiring and the like do no harm twice, and nobody waits on their receipts.
+    if needed == Some(Rights::WRITE) && standing.struck.contains(&write.id.seq) {
+        return Ok(Verdict::Conflict(STRUCK.into()));
+    }
     match write.op {
-        Op::Data(data) => return judge_data(workspace, data, write.bytes.len()),
+        Op::Redo(redo) if workspace.is_moot(redo, write.csn.is_some())? => Ok(Verdict::Moot),
+        Op::Redo(redo) => judge_op(workspace, &Op::decode(redo.op)?, redo.op.len(), standing),
+        op => judge_op(workspace, op, write.bytes.len(), standing),
+    }
+}
+
+fn judge_op<T: Readable>(
+    workspace: &mut Workspace<T>,
+    op: &Op,
+    size: usize,
+    standing: &Standing,
+) -> Result<Verdict> {
+    match op {
+        Op::Data(data) => return judge_data(workspace, data, size),
         Op::Grant { chain } => drop(standing.chain.root().verify(chain)?),
         Op::AddIndex(index)
             if workspace.get(&cell::index(index.table, &index.columns))?.is_none()
@@ -231,7 +255,8 @@ pub(crate) fn apply<T: Readable>(
     verdict: &Verdict,
 ) -> Result<()> {
     match verdict {
-        Verdict::Applied => return apply_op(workspace, write),
+        Verdict::Applied => apply_op(workspace, write, write.op)?,
+        Verdict::Moot => {}
         Verdict::Merged(rows) => {
             for MergedRow { table, key, row } in rows {
                 check_name("the table's name", table)?;
@@ -245,11 +270,17 @@ pub(crate) fn apply<T: Readable>(
             workspace.set(cell::failure(write.id), Some(&codec::encode(&failure)));
         }
     }
-    Ok(())
+    let Op::Redo(redo) = write.op else { return Ok(()) };
+    match verdict {
+        Verdict::Denied(_) => return Ok(()),
+        Verdict::Applied | Verdict::Merged(_) => workspace.claim(redo, write.csn)?,
+        Verdict::Conflict(_) | Verdict::Moot => {}
+    }
+    workspace.close_entry(redo, write.id)
 }
 
-fn apply_op<T: Readable>(workspace: &mut Workspace<T>, write: &Subject) -> Result<()> {
-    match write.op {
+fn apply_op<T: Readable>(workspace: &mut Workspace<T>, write: &Subject, op: &Op) -> Result<()> {
+    match op {
         Op::Data(data) => {
             let mut rewritten_bytes = 0;
             for update in &data.updates {
@@ -273,26 +304,18 @@ fn apply_op<T: Readable>(workspace: &mut Workspace<T>, write: &Subject) -> Resul
         Op::Grant { chain } => workspace.set(cell::certificate(CertId::of(chain)), Some(chain)),
         Op::Join => workspace.set(cell::device(write.author), Some(cell::JOINED)),
         Op::Retire => workspace.set(cell::device(write.author), Some(cell::RETIRED)),
-        Op::Dismiss(id) => {
-            if let Some(listed) = workspace.get(&cell::failure(*id))? {
-                let dismissed = Failure { listing: None, ..Failure::decode(&listed)? };
-                workspace.set(cell::failure(*id), Some(&codec::encode(&dismissed)));
-            }
-        }
+        Op::Dismiss(id) => workspace.dismiss(*id)?,
         Op::Void { runs, .. } => {
             runs.iter().for_each(|run| workspace.set(cell::void(run), Some(&[])))
         }
         Op::Lost { id, author, reason, op } => {
-            // Under other names, so that no declaration can make a real write seem to have failed.
-            // The first tells apart the versions of a forked log, and the second serves receipts.
             let listing = Listing { author: *author, reason, op };
-            for (name, listing) in [(id.renamed(op), Some(listing)), (id.renamed(&[]), None)] {
-                if workspace.get(&cell::failure(name))?.is_none() {
-                    let failure = Failure { denied: false, csn: write.csn, listing };
-                    workspace.set(cell::failure(name), Some(&codec::encode(&failure)));
-                }
-            }
+            workspace.strike((*id, op), Some(listing), write.csn)?;
         }
+        Op::Redo(redo) => match Op::decode(redo.op)? {
+            op if op.is_redoable() => apply_op(workspace, write, &op)?,
+            _ => return Err(Error::invalid("a redo holds a write that cannot be made again")),
+        },
     }
     Ok(())
 }

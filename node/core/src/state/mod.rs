@@ -3,6 +3,7 @@
 pub(crate) mod cell;
 pub(crate) mod digest;
 pub(crate) mod execute;
+pub(crate) mod failures;
 pub(crate) mod layer;
 pub(crate) mod source;
 pub(crate) mod view;

@@ -25,7 +25,20 @@ pub(super) struct Watched {
     pub health: Arc<Health>,
 }
 
+/// The flag in redb's header that is set from opening a file until closing it cleanly.
+const OPEN_FLAG_OFFSET: u64 = 9;
+const OPEN_FLAG: u8 = 2;
+
 impl Watched {
+    /// Whether the file's last user ended without closing it. redb does not tell.
+    pub(super) fn was_left_open(&self) -> Result<bool, Error> {
+        let mut flags = [0];
+        if self.len().map_err(storage_error)? > OPEN_FLAG_OFFSET {
+            self.read(OPEN_FLAG_OFFSET, &mut flags).map_err(storage_error)?;
+        }
+        Ok(flags[0] & OPEN_FLAG != 0)
+    }
+
     fn note<R>(&self, result: Result<R, BackendError>) -> Result<R, BackendError> {
         result.inspect_err(|_| self.health.broken.store(true, Ordering::Release))
     }

@@ -10,7 +10,7 @@ pub(crate) mod tables;
 
 use std::collections::BTreeMap;
 use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
-use std::sync::atomic::Ordering;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
 use redb::{
@@ -21,9 +21,11 @@ use self::backend::{Health, Watched, disk_error, storage_error};
 use self::journal::{Change, Changes, Journal, Place};
 use self::table::{ReadOnly, Table, Writable};
 use self::tables::{Meta, Tables, local};
-use crate::{Device, Disk, Error, ErrorKind, Result, Warning, WarningKind, codec};
+use crate::{Device, Disk, Error, ErrorKind, Result, codec};
 
-const FORMAT_VERSION: u32 = 1;
+/// A store keeps the first version, which release 1 can open, until it holds something of level 2.
+const FIRST_FORMAT: u32 = 1;
+const NEWEST_FORMAT: u32 = 2;
 /// A file up to this size has every page checked when it is opened, which takes milliseconds.
 const CHECK_ON_OPEN_BYTES: u64 = 16 << 20;
 
@@ -36,8 +38,8 @@ pub(crate) struct Store {
     writer: Mutex<Writer>,
     open: Mutex<Open>,
     health: Arc<Health>,
-    /// Why the last transaction could not be saved, until another is.
-    failure: Mutex<Option<Error>>,
+    /// Whether it was found not closed cleanly, and without its journal.
+    missed_journal: AtomicBool,
 }
 
 struct Writer {
@@ -82,8 +84,8 @@ impl Store {
         is_salvaging: bool,
     ) -> Result<Self> {
         let writer = Mutex::new(Writer { journal: None, round: u128::from_be_bytes(nonce) });
-        let (open, health, failure) = Default::default();
-        let store = Self { disk, cache_bytes, is_salvaging, writer, open, health, failure };
+        let (open, health, missed_journal) = Default::default();
+        let store = Self { disk, cache_bytes, is_salvaging, writer, open, health, missed_journal };
         store.guarded(|| store.reopen(&mut lock(&store.writer), &mut lock(&store.open)))?;
         Ok(store)
     }
@@ -101,25 +103,27 @@ impl Store {
         self.health.file_bytes.load(Ordering::Relaxed)
     }
 
-    /// What is wrong with the files.
-    pub(crate) fn warnings(&self) -> Vec<Warning> {
-        if let Err(error) = self.disk.check_in_place() {
-            return vec![Warning::new(WarningKind::StoreDisplaced, error.to_string())];
-        }
-        let failed = |error: &Error| {
-            let message = format!("this replica cannot save writes or commits: {error}");
-            Warning::new(WarningKind::Disk, message)
-        };
-        lock(&self.failure).iter().map(failed).collect()
+    pub(crate) fn disk(&self) -> &dyn Disk {
+        &*self.disk
+    }
+
+    /// Whether an error has left the store unusable until it is opened again.
+    pub(crate) fn is_broken(&self) -> bool {
+        self.health.broken.load(Ordering::Acquire)
+    }
+
+    /// Whether writes may be gone, since the store was not closed cleanly and its journal was missing.
+    pub(crate) fn missed_journal(&self) -> bool {
+        self.missed_journal.load(Ordering::Relaxed)
     }
 
     /// Opens the file again if an error left it unusable.
     pub(crate) fn recover(&self) -> Result<()> {
-        if !self.health.broken.load(Ordering::Acquire) {
+        if !self.is_broken() {
             return Ok(());
         }
         let (mut writer, mut open) = (lock(&self.writer), lock(&self.open));
-        if open.closed || !self.health.broken.load(Ordering::Acquire) {
+        if open.closed || !self.is_broken() {
             return Ok(());
         }
         self.guarded(|| self.reopen(&mut writer, &mut open))
@@ -132,6 +136,9 @@ impl Store {
             Watched { file: self.disk.open().map_err(disk_error)?, health: self.health.clone() };
         let size = backend.len().map_err(storage_error)?;
         self.health.file_bytes.store(size, Ordering::Relaxed);
+        if self.disk.lacks_journal() && backend.was_left_open()? {
+            self.missed_journal.store(true, Ordering::Relaxed);
+        }
         let database = Database::builder()
             .set_cache_size(self.cache_bytes)
             .set_check_integrity_on_open(size <= CHECK_ON_OPEN_BYTES && !self.is_salvaging)
@@ -243,7 +250,7 @@ impl Store {
         let mut writer = lock(&self.writer);
         // A failure here loses nothing: every commit is already on disk.
         let is_sound = !self.is_salvaging
-            && !self.health.broken.load(Ordering::Acquire)
+            && !self.is_broken()
             && self.guarded(|| self.empty_journal(&mut writer)).is_ok();
         writer.journal = None;
         let mut open = lock(&self.open);
@@ -319,19 +326,19 @@ impl Open {
     }
 }
 
-/// Stamps a new store with the format version, and refuses a store with another.
+/// Stamps a new store with a format version, and refuses a store with one that is too new.
 fn check_format(database: &Database) -> Result<()> {
     let txn = database.begin_read().map_err(storage_error)?;
     if txn.list_tables().map_err(storage_error)?.next().is_some() {
         let table =
             Table::new(tables::LOCAL, |table| txn.open_table(table).map_err(storage_error))?;
         let version = u32::from_be_bytes(table.required(local::FORMAT, "the format version")?);
-        return codec::check_version("the store", version, FORMAT_VERSION)
+        return codec::check_version("the store", version, NEWEST_FORMAT)
             .map_err(|error| Error::new(ErrorKind::Failed, error));
     }
     let txn = database.begin_write().map_err(storage_error)?;
     let (mut tables, _) = Tables::open(|table| txn.open_table(table).map_err(storage_error))?;
-    tables.local.put_record(local::FORMAT, &FORMAT_VERSION.to_be_bytes())?;
+    tables.local.put_record(local::FORMAT, &FIRST_FORMAT.to_be_bytes())?;
     drop(tables);
     txn.commit().map_err(storage_error)
 }

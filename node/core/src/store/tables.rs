@@ -11,7 +11,7 @@ use super::journal::Changes;
 use super::table::{Definition, Readable, Table, Writable};
 use crate::log::block::SignedHeader;
 use crate::log::ids::{Commit, Head, LogId};
-use crate::{Error, Result, codec};
+use crate::{Error, Level, Result, codec};
 
 pub(crate) const LOCAL: &str = "local.1";
 pub(crate) const BLOCKS: &str = "blocks.1";
@@ -97,6 +97,17 @@ impl<'txn> Tables<Writable<'txn>> {
         all
     }
 
+    /// Keeps a build that cannot follow `level` from opening the store.
+    pub(crate) fn require_level(&mut self, level: Level) -> Result<()> {
+        let version = u32::from(level.number());
+        if u32::from_be_bytes(self.local.required(local::FORMAT, "the format version")?) < version {
+            self.local.put_record(local::FORMAT, &version.to_be_bytes())?;
+            // The version is read before the journal is, so it must go by a checkpoint.
+            self.local.changes = Changes::bulk();
+        }
+        Ok(())
+    }
+
     /// In the order of [`each`](Self::each).
     pub(crate) fn each_mut(&mut self) -> [&mut Table<Writable<'txn>>; 12] {
         [
@@ -140,17 +151,29 @@ pub(crate) mod local {
     pub(crate) const BUNDLE: &[u8] = b"bundle/";
     /// The root certificate, and this device's chain.
     pub(crate) const CERTIFICATES: &[u8] = b"certificates";
+    /// What the primary has learnt about its own clock.
+    pub(crate) const CLOCK: &[u8] = b"clock";
+    /// The highest epoch that a peer has spoken of.
+    pub(crate) const EPOCH: &[u8] = b"epoch";
     /// The store's format version, as four bytes, big-endian.
     pub(crate) const FORMAT: &[u8] = b"format";
     /// Hash of a ticket's secret → the invitation.
     pub(crate) const INVITE: &[u8] = b"invite/";
+    /// When the store was found without the journal that it needed, in seconds.
+    pub(crate) const JOURNAL_MISSED: &[u8] = b"journal-missed";
+    /// The highest level of any block or run that this replica has held.
+    pub(crate) const LEVEL: &[u8] = b"level";
     pub(crate) const LINEAGE: &[u8] = b"lineage";
     /// Parcel hash → the start of a parcel whose transfer was cut.
     pub(crate) const PARTIAL: &[u8] = b"partial/";
+    /// How far the blocks of a bundle have been replayed into `staging`.
+    pub(crate) const REPLAY: &[u8] = b"replay";
     /// Revocation id → the revocation.
     pub(crate) const REVOCATION: &[u8] = b"revocation/";
     /// How far `staging` has come.
     pub(crate) const STAGING: &[u8] = b"staging";
+    /// The rival chain that this replica holds out against, and the peers that hold out against its own.
+    pub(crate) const STANDOFF: &[u8] = b"standoff";
     /// On the primary, the state's digest and the block that it belongs to. It sorts beside
     /// `META`, since the two change together.
     pub(crate) const DIGEST: &[u8] = b"~digest";
@@ -195,6 +218,11 @@ impl Meta {
     pub(crate) fn head(&self, collection: CollectionId) -> Result<Option<SignedHeader>> {
         let parse = || SignedHeader::parse(collection, &self.head).map_err(Error::damaged);
         (!self.head.is_empty()).then(parse).transpose()
+    }
+
+    /// The level of the last block.
+    pub(crate) fn level(&self) -> Level {
+        Level::of_record(&self.head)
     }
 
     pub(crate) fn tips_of(&self, log: LogId) -> impl Iterator<Item = &Head> {

@@ -6,7 +6,7 @@
 use std::convert::Infallible;
 use std::io::Read;
 
-use bayou_certs::{CollectionId, DeviceId, DeviceKey, Rights};
+use bayou_certs::{Chain, CollectionId, DeviceId, DeviceKey, Rights};
 use chacha20poly1305::aead::{Aead, KeyInit};
 use chacha20poly1305::{ChaCha20Poly1305, Nonce};
 use hpke::kem::X25519HkdfSha256 as Kem;
@@ -20,14 +20,15 @@ use super::message::{Parcel, Piece, Pull, Want};
 use super::outgoing::{Outgoing, Sizes, revocation_lists};
 use super::summary::Summary;
 use crate::log::ids::Commit;
-use crate::log::signed::Seal;
+use crate::log::signed::{Kind, Seal};
+use crate::replica::standoff::standoff_message;
 use crate::store::tables::local;
-use crate::{Error, ErrorKind, Host, Replica, Result, codec, limits};
+use crate::{Error, ErrorKind, Host, Level, Replica, Result, codec, limits};
 
 type Kdf = hpke::kdf::HkdfSha256;
 type Wrap = hpke::aead::ChaCha20Poly1305;
 
-const KIND: &str = "bayou bundle";
+const KIND: Kind = Kind { name: "bayou bundle", newest: Level::ONE };
 const MAGIC: &[u8; 12] = b"bayou-bundle";
 const VERSION: u8 = 1;
 const SUMMARY_PREFIX: &str = "bayou-summary-";
@@ -63,7 +64,7 @@ struct Content {
 }
 
 /// A part that is whole, meant for this device, and signed by a member.
-pub struct Part(Content);
+pub struct Part(Content, Chain);
 
 impl Part {
     /// Sorts the parts of each bundle together, and in order.
@@ -108,6 +109,7 @@ impl Engine {
             return Err(Error::invalid("the summary is of another collection"));
         }
         let readers = choose_readers(&held.replica, readers)?;
+        held.replica.declare_reach();
         let (peer, wants) = plan(&held.replica, &needs)?;
         let mut outgoing =
             Outgoing::answer(held, &peer, Pull { wants, ..Pull::default() }, usize::MAX)?;
@@ -126,6 +128,7 @@ impl Engine {
             needs,
             pieces: Vec::new(),
         };
+        self.spread_news();
         Ok(Bundler {
             collection: id,
             readers,
@@ -163,7 +166,7 @@ impl Engine {
             }
         }
         let device = held.replica.device();
-        let signed = Seal::sign(KIND, bundler.collection, &device.key, &content);
+        let signed = Seal::sign(KIND, Level::ONE, bundler.collection, &device.key, &content);
         let part = seal(
             &[bundler.collection.as_bytes(), signed.as_slice()].concat(),
             &bundler.readers,
@@ -200,11 +203,11 @@ impl Engine {
             replica.device().host.wall_secs(),
             replica.revoked().set(),
         )?;
-        Ok(Part(content))
+        Ok(Part(content, chain))
     }
 
     /// Refuses a part that builds on something that this replica lacks.
-    pub fn check_part(&self, id: CollectionId, Part(part): &Part) -> Result<()> {
+    pub fn check_part(&self, id: CollectionId, Part(part, _): &Part) -> Result<()> {
         let replica = &self.held[self.index_of(id)?].replica;
         if replica.has_left() {
             return Err(Error::unauthorized("this device has retired from the collection"));
@@ -230,7 +233,7 @@ impl Engine {
         self.check_part(id, &part)?;
         let index = self.index_of(id)?;
         let version = self.held[index].replica.version;
-        let applied = apply(&mut self.held[index], part.0);
+        let applied = apply(&mut self.held[index], part);
         let is_changed = self.held[index].replica.version != version;
         self.spread_news();
         applied.map_err(|error| match error.kind() {
@@ -286,13 +289,15 @@ fn plan(replica: &Replica, reader: &Summary) -> Result<(Summary, Vec<Want>)> {
     Ok((known, wants.collect()))
 }
 
-fn apply(held: &mut super::held::Held, part: Content) -> Result<()> {
+fn apply(held: &mut super::held::Held, Part(part, author): Part) -> Result<()> {
+    held.replica.hear_of(author.device(), &part.commit)?;
     let is_repeat = was_applied(&held.replica, &part.bundle, part.index)?;
     let has_lost = held.replica.has_beaten(&part.commit)?;
     if has_lost && !is_repeat && skips_lost_commits(&held.replica, &part)? {
         return Err(lacks_lost_writes());
     }
     let sender = Sender {
+        chain: &author,
         commit: &part.commit,
         is_bundle: true,
         may_begin_snapshot: true,
@@ -301,6 +306,9 @@ fn apply(held: &mut super::held::Held, part: Content) -> Result<()> {
     let mut inbox = Inbox::default();
     for piece in part.pieces {
         let delivery = inbox.take(held, piece, sender)?;
+        if let Some(stakes) = delivery.held_out {
+            return Err(Error::failed(standoff_message(held.replica.chain().device(), stakes)));
+        }
         if delivery.declined_snapshot && has_lost && !is_repeat {
             return Err(lacks_lost_writes());
         }
@@ -315,6 +323,7 @@ fn apply(held: &mut super::held::Held, part: Content) -> Result<()> {
         txn.changed = true;
         txn.layer.tables.local.put(&applied_key(&part.bundle, part.index), &[]).map(drop)
     })?;
+    held.replica.finish_upgrade()?;
     if part.is_last && part.commit.outranks(&held.replica.meta.commit) {
         return Err(Error::invalid(
             "the bundle's commits do not continue this replica's; have one made with --since this replica's summary",
@@ -353,7 +362,7 @@ fn seal(plain: &[u8], readers: &[DeviceId], host: &dyn Host) -> Result<Vec<u8>> 
         let sealed = hpke::single_shot_seal_with_rng::<Wrap, Kdf, Kem>(
             &OpModeS::Base,
             &public,
-            KIND.as_bytes(),
+            KIND.name.as_bytes(),
             &key,
             &[],
             &mut HostRng(host),
@@ -410,7 +419,7 @@ fn unseal(envelope: &[u8], device: &DeviceKey) -> Result<Vec<u8>> {
             &OpModeR::Base,
             &secret,
             &encapsulated,
-            KIND.as_bytes(),
+            KIND.name.as_bytes(),
             wrapped,
             &[],
         )

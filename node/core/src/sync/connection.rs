@@ -50,6 +50,9 @@ pub(super) struct Greeting {
     pub instance: u64,
     /// How far the peer's clock is ahead.
     pub clock_offset_secs: i64,
+    /// The peer's clock, and this node's steady one, when the hello came.
+    wall_secs: u64,
+    heard_ms: u64,
     tags: Vec<ShortHash>,
 }
 
@@ -180,7 +183,13 @@ impl Connection {
             Frame::Hello { instance, wall_secs, tags } if tags.len() <= limits::COLLECTIONS => {
                 let clock_offset_secs =
                     wall_secs.checked_signed_diff(around.wall_secs).unwrap_or(i64::MAX);
-                self.greeting = Some(Greeting { instance, clock_offset_secs, tags });
+                self.greeting = Some(Greeting {
+                    instance,
+                    clock_offset_secs,
+                    wall_secs,
+                    heard_ms: around.now_ms,
+                    tags,
+                });
                 self.match_collections(around);
             }
             Frame::Ping if self.is_member() => Frame::Pong.append_to(&mut self.outbox),
@@ -226,8 +235,12 @@ impl Connection {
         message: Message,
         around: &mut Surroundings,
     ) -> Result<()> {
+        let peer_secs = self.peer_secs(around.now_ms);
         let held = &mut around.held[index];
         let channel = self.channels.get_mut(&index).ok_or_else(out_of_turn)?;
+        if channel.state.chain().is_some() {
+            held.replica.meet_clock(peer_secs);
+        }
         match (&mut channel.state, message) {
             (ChannelState::Refused(_), _) => {}
             (_, Message::Refused { error, revocation }) => {
@@ -238,8 +251,8 @@ impl Connection {
             (ChannelState::Greeted, Message::Open { chain, as_client }) => {
                 self.open(index, &chain, as_client, around)?
             }
-            (ChannelState::Replica(_, session), message) => {
-                session.receive(held, message, self.pace, around.company[index])?;
+            (ChannelState::Replica(chain, session), message) => {
+                session.receive(held, (chain, message), self.pace, around.company[index])?;
                 self.report_progress(index, around);
             }
             (ChannelState::Client { .. }, Message::KnownRevocations(known)) => {
@@ -258,8 +271,13 @@ impl Connection {
         as_client: bool,
         around: &mut Surroundings,
     ) -> Result<()> {
-        let replica = &around.held[index].replica;
+        let replica = &mut around.held[index].replica;
         let chain = replica.root().verify(chain).map_err(Error::unauthorized)?;
+        // Before expiry is judged, since a wrong clock here may make every member seem expired.
+        if chain.authorize(self.link.peer, chain.rights(), 0, replica.revoked().set()).is_ok() {
+            replica.meet_clock(self.peer_secs(around.now_ms));
+        }
+        let replica = &around.held[index].replica;
         let right = if as_client && !self.link.is_dialer { chain.rights() } else { Rights::SERVER };
         if let Err(error) = self.authorize(index, &chain, right, around) {
             self.refuse(index, error, Some(&chain), around);
@@ -278,6 +296,13 @@ impl Connection {
         };
         self.channels.entry(index).and_modify(|channel| channel.state = state);
         Ok(())
+    }
+
+    /// What the peer's clock reads now, going by its hello.
+    fn peer_secs(&self, now_ms: u64) -> u64 {
+        self.greeting.as_ref().map_or(0, |Greeting { wall_secs, heard_ms, .. }| {
+            wall_secs.saturating_add(now_ms.saturating_sub(*heard_ms) / 1000)
+        })
     }
 
     fn authorize(
@@ -408,6 +433,8 @@ impl Connection {
                     self.send(index, message);
                     self.unanswered_ms.get_or_insert(around.now_ms);
                     progressed = true;
+                } else if let Some(error) = session.take_refusal(&around.held[index]) {
+                    self.refuse(index, error, None, around);
                 }
                 self.report_progress(index, around);
             }

@@ -207,6 +207,20 @@ impl Engine {
         Ok(())
     }
 
+    /// Hangs up on the peers whose session of this collection was refused, so that it is tried afresh.
+    pub fn retry_refused(&mut self, id: CollectionId) -> Result<()> {
+        let index = self.index_of(id)?;
+        for connection in self.connections.values_mut() {
+            if matches!(
+                connection.channels.get(&index),
+                Some(Channel { state: ChannelState::Refused(_), .. })
+            ) {
+                connection.ending.get_or_insert(Ok(()));
+            }
+        }
+        Ok(())
+    }
+
     fn recheck_certificates(&mut self) {
         for id in self.connection_ids() {
             self.on(id, |connection, around| {
@@ -250,7 +264,8 @@ impl Engine {
     /// What to send on a stream that has room.
     pub fn transmit(&mut self, id: ConnectionId) -> Transmit {
         let bytes = self.on(id, Connection::transmit).or_else(|| self.on(id, Connection::transmit));
-        self.advance_syncs();
+        // A session may have had its replica declare its reach.
+        self.spread_news();
         match (bytes, self.connections.get(&id).map(|connection| &connection.ending)) {
             (Some(bytes), _) if !bytes.is_empty() => Transmit::Bytes(bytes),
             (_, Some(None)) => Transmit::Idle,

@@ -4,6 +4,7 @@ use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use crate::log::ids::{Commit, Hash};
+use crate::log::loss::Loss;
 use crate::log::run::Run;
 use crate::replica::Admission;
 use crate::store::Snapshot;
@@ -12,9 +13,6 @@ use crate::{Replica, Result, Warning, WarningKind};
 /// A pin keeps the file from reusing space, so it outlasts a short cut and no more.
 const PIN_MS: u64 = 120_000;
 const PINS: usize = 2;
-
-const HELD_BACK: &str = "was made through a server, and follows writes that had not reached its author when it \
-    retired; it can still commit if another replica has it";
 
 pub(super) struct Held {
     pub replica: Replica,
@@ -73,7 +71,7 @@ impl Held {
     pub(super) fn list_inherited(&mut self) -> Result<()> {
         let me = self.replica.chain().device();
         self.replica.transact(|txn| {
-            self.inherited.iter().try_for_each(|run| txn.list_stranded(run, me, HELD_BACK))
+            self.inherited.iter().try_for_each(|run| txn.list_stranded(run, me, Loss::HeldBack))
         })?;
         self.inherited.clear();
         Ok(())

@@ -1,6 +1,6 @@
 //! Puts pieces together into parcels, keeps a cut one for later, and applies each to the replica.
 
-use bayou_certs::Revocation;
+use bayou_certs::{Chain, Revocation};
 use serde_bytes::ByteBuf;
 
 use super::held::Held;
@@ -9,6 +9,7 @@ use crate::log::ids::{Commit, LogId, ShortHash, short};
 use crate::log::run::Run;
 use crate::replica::Txn;
 use crate::replica::snapshot::{Staged, Staging};
+use crate::replica::standoff::Stakes;
 use crate::store::tables::local;
 use crate::{Error, Replica, Result, codec, limits};
 
@@ -23,6 +24,7 @@ pub(super) struct Inbox {
 /// Who a piece comes from.
 #[derive(Clone, Copy)]
 pub(super) struct Sender<'a> {
+    pub chain: &'a Chain,
     /// Its last commit, as far as it has said.
     pub commit: &'a Commit,
     /// A bundle cannot wait to hear from its reader, and begins at a commit that the reader has held.
@@ -46,6 +48,8 @@ pub(super) struct Delivery {
     pub took_snapshot: bool,
     /// The rest of this snapshot is of no use.
     pub declined_snapshot: bool,
+    /// That is because this replica holds out against the sender's chain.
+    pub held_out: Option<Stakes>,
 }
 
 impl Inbox {
@@ -135,10 +139,20 @@ fn apply(held: &mut Held, parcel: Parcel, sender: Sender) -> Result<Delivery> {
             return replica.transact(|txn| txn.admit_runs_of(&blocks)).map(|()| delivery);
         }
         Parcel::Blocks(blocks) => {
-            let landing = replica.transact(|txn| txn.receive_blocks(blocks, sender.commit))?;
+            let (staged, landing) = replica.transact(|txn| {
+                let staged = if sender.is_bundle {
+                    txn.replay_rival(&blocks, sender.commit)?
+                } else {
+                    Staged::Ignored
+                };
+                Ok((staged, txn.receive_blocks(&blocks, sender.commit)?))
+            })?;
             held.writes_received += landing.whole_writes;
             delivery.wants_whole_runs = landing.wants_whole_runs;
-            return Ok(delivery);
+            if matches!(staged, Staged::Ignored) {
+                return Ok(delivery);
+            }
+            staged
         }
         Parcel::Runs(runs) => {
             let runs = runs
@@ -147,7 +161,10 @@ fn apply(held: &mut Held, parcel: Parcel, sender: Sender) -> Result<Delivery> {
                 .collect::<Result<Vec<_>>>()?;
             held.writes_received += runs.iter().map(|run| run.len() as u64).sum::<u64>();
             if sender.is_bundle || !may_follow_lost_commits(replica, sender.commit, &runs)? {
-                delivery.forked = replica.transact(|txn| txn.admit_all(&runs))?;
+                delivery.forked = replica.transact(|txn| {
+                    txn.set_courier(sender.chain);
+                    txn.admit_all(&runs)
+                })?;
             }
             return Ok(delivery);
         }
@@ -157,9 +174,16 @@ fn apply(held: &mut Held, parcel: Parcel, sender: Sender) -> Result<Delivery> {
         Parcel::Offer(offer) => replica.transact(|txn| txn.begin_snapshot(offer))?,
         Parcel::Cells(cells) => replica.transact(|txn| txn.stage(&cells))?,
     };
+    let staged = match staged {
+        Staged::AwaitsBackup => held.replica.switch_after_backup()?,
+        other => other,
+    };
     match staged {
         Staged::Refused(error) => return Err(error),
-        Staged::Ignored => delivery.declined_snapshot = true,
+        Staged::HeldOut(stakes) => {
+            (delivery.declined_snapshot, delivery.held_out) = (true, Some(stakes))
+        }
+        Staged::Ignored | Staged::AwaitsBackup => delivery.declined_snapshot = true,
         Staged::Switched => delivery.took_snapshot = true,
         Staged::Taken => delivery.began_snapshot = true,
     }

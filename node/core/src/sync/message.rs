@@ -7,13 +7,15 @@ use serde_bytes::{ByteBuf, Bytes};
 use crate::log::block::Block;
 use crate::log::ids::{Commit, Hash, Head, LogId, ShortHash, hash_of, short};
 use crate::replica::snapshot::{Cells, Offer};
+use crate::replica::standoff::Stakes;
 use crate::session::{Frontier, Guarantees, Token};
-use crate::{Error, ErrorKind, Receipt, Result, View, WriteId, codec, limits};
+use crate::{Error, ErrorKind, Level, Receipt, Result, View, WriteId, codec, limits};
 
 /// Each side starts with this, then the version, before any frame.
 const MAGIC: &[u8] = b"bayou";
 const VERSION: u8 = 1;
 const LENGTH_BYTES: usize = 4;
+const REACH_PREFIX: &[u8; 15] = b"bayou can reach";
 
 #[derive(Debug, Serialize, Deserialize)]
 pub(crate) enum Frame {
@@ -80,6 +82,8 @@ pub(crate) enum Message {
     },
     Ask(Ask),
     Answer(Result<Answer>),
+    /// Level 2: the sender holds out against the receiver's chain. A refusal follows.
+    Standoff(Stakes),
 }
 
 #[derive(Debug, Default, Serialize, Deserialize)]
@@ -202,6 +206,19 @@ pub(crate) enum RunState {
 /// It differs for each direction between each two devices, so it can be neither tracked nor echoed.
 pub(crate) fn tag(root: &Root, from: DeviceId, to: DeviceId) -> ShortHash {
     short(&hash_of("bayou hello", &[from.as_bytes(), to.as_bytes(), root.der()]))
+}
+
+/// Says which level the sender's build can reach. It goes among the `removed` of a first summary,
+/// where release 1 takes it for a run that it never heard of.
+pub(crate) fn reach_tag(level: Level) -> ShortHash {
+    let mut tag = [level.number(); 16];
+    tag[..REACH_PREFIX.len()].copy_from_slice(REACH_PREFIX);
+    tag
+}
+
+pub(crate) fn reach_among(removed: &[ShortHash]) -> Level {
+    let level = |tag: &ShortHash| tag.starts_with(REACH_PREFIX).then(|| Level::at_most(tag[15]));
+    removed.iter().find_map(level).unwrap_or_default()
 }
 
 pub(crate) fn preamble() -> Vec<u8> {

@@ -12,17 +12,15 @@ use super::summary::Summary;
 use crate::log::block::{Carried, SignedHeader};
 use crate::log::ids::{LogId, RunKey, ShortHash, WriteId, short};
 use crate::log::run::Run;
-use crate::replica::snapshot::{Cells, Offer};
+use crate::replica::snapshot::{Cells, Offer, RIVAL_BLOCKS};
 use crate::session::is_off_chain;
 use crate::store::Snapshot;
 use crate::store::lookup::StoredBlock;
 use crate::store::table::after_key;
-use crate::{Error, Replica, Result, codec, limits};
+use crate::{Error, Level, Replica, Result, codec, limits};
 
 /// Blocks of more than this give way to a snapshot that is less than half their size.
 const SNAPSHOT_FROM_BYTES: u64 = 1 << 20;
-/// How many of its block hashes a sender shows to a replica on a rival chain.
-const RIVAL_BLOCKS: u64 = 1024;
 /// A push cannot be stopped, and goes before summaries. Further behind than this, the peer must pull.
 const UNSENT_PUSHED_BLOCKS: usize = 8;
 /// A guess, for progress bars only.
@@ -58,6 +56,8 @@ pub(super) struct Outgoing {
     total_bytes: u64,
     /// Whether the peer asked, and waits for `Done`.
     pub was_pulled: bool,
+    /// Runs above this are left out.
+    highest_level: Level,
 }
 
 /// A compressed parcel on its way out.
@@ -86,7 +86,13 @@ impl Outgoing {
             done_bytes: 0,
             total_bytes: 0,
             was_pulled: false,
+            highest_level: Level::NEWEST,
         }
+    }
+
+    /// For a peer that could not read the runs of a higher level.
+    pub(super) fn limit_to(&mut self, level: Level) {
+        self.highest_level = level;
     }
 
     pub(super) fn has_room_for_blocks(&self) -> bool {
@@ -312,11 +318,11 @@ impl Outgoing {
         let now = replica.store.snapshot()?;
         // A run that has committed meanwhile is passed over; it goes with its block.
         let keys = std::iter::from_fn(|| self.runs.pop_front());
-        let runs = fill(
-            &mut keys.filter_map(|key| now.tables.run_bytes(key).transpose()),
-            room,
-            |(run, _)| run.len(),
-        )?;
+        let mut stored =
+            keys.filter_map(|key| now.tables.run_bytes(key).transpose()).filter(|run| {
+                !run.as_ref().is_ok_and(|(run, _)| Level::of_record(run) > self.highest_level)
+            });
+        let runs = fill(&mut stored, room, |(run, _)| run.len())?;
         let runs: Vec<&Bytes> = runs.iter().map(|(run, _)| Bytes::new(run)).collect();
         Ok((!runs.is_empty()).then(|| codec::encode(&Parcel::Runs(runs))))
     }

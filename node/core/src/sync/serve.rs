@@ -9,7 +9,7 @@ use crate::log::ids::Head;
 use crate::log::run::Run;
 use crate::replica::next_stamp;
 use crate::store::Snapshot;
-use crate::{Error, Reading, Replica, Result, View, limits, row};
+use crate::{Error, ErrorKind, Reading, Replica, Result, View, limits, row};
 
 /// A client's query gets this many times the budget of a write: about two seconds.
 const QUERY_BUDGETS: u64 = 50;
@@ -45,6 +45,12 @@ pub(super) fn serve(replica: &mut Replica, client: &Chain, ask: Ask) -> Result<S
     };
     let host = replica.device().host.clone();
     client.authorize(client.device(), right, host.wall_secs(), replica.revoked().set())?;
+    if matches!(ask, Ask::Read { .. }) && replica.has_lost_level() {
+        return Err(Error::new(
+            ErrorKind::Behind,
+            "this server serves no reads until the collection's upgrade has committed again",
+        ));
+    }
     let reader = replica.reader();
     Ok(match ask {
         Ask::Read { lookup, view, mut token, guarantees } => Served::Later(Box::new(move || {
@@ -77,7 +83,10 @@ pub(super) fn serve(replica: &mut Replica, client: &Chain, ask: Ask) -> Result<S
         })),
         Ask::Offer(bytes) => {
             let run = Run::parse(replica.id(), bytes.into_vec())?;
-            replica.transact(|txn| txn.check_active().and_then(|()| txn.admit(&run)))?;
+            replica.transact(|txn| {
+                txn.set_courier(client);
+                txn.check_active().and_then(|()| txn.admit(&run))
+            })?;
             Served::Now(Answer::Offered(run_state(
                 &*replica.store.snapshot()?,
                 run.first_seq(),

@@ -2,14 +2,17 @@
 
 use std::collections::{BTreeSet, VecDeque};
 
+use bayou_certs::Chain;
+
 use super::held::Held;
 use super::inbox::{Inbox, Sender, resuming_pull, take_revocations};
-use super::message::{Message, Piece, out_of_turn};
+use super::message::{Message, Piece, out_of_turn, reach_among, reach_tag};
 use super::outgoing::{NO_HEIGHTS, Outgoing, Sizes, revocation_lists};
 use super::summary::Summary;
 use crate::log::ids::{LogId, ShortHash};
 use crate::replica::News;
-use crate::{Error, Replica, Result, limits};
+use crate::replica::standoff::standoff_message;
+use crate::{Error, Level, Replica, Result, limits};
 
 /// What a link can be expected to do.
 #[derive(Clone, Copy, Debug)]
@@ -73,6 +76,10 @@ enum Step {
 pub(super) struct Session {
     /// `None` until the peer's first summary.
     pub peer: Option<Summary>,
+    /// The highest level that the peer's build can follow, as its first summary says.
+    peer_reach: Level,
+    /// Why this session cannot go on. The connection sends it once `replies` have gone.
+    refusal: Option<Error>,
     peer_version: u64,
     announced: Option<(Summary, u64)>,
     replies: VecDeque<Message>,
@@ -131,20 +138,31 @@ impl Session {
     pub(super) fn receive(
         &mut self,
         held: &mut Held,
-        message: Message,
+        (chain, message): (&Chain, Message),
         pace: Pace,
         company: Company,
     ) -> Result<()> {
+        if self.refusal.is_some() {
+            return Ok(());
+        }
         if self.replies.len() > limits::LIST_ITEMS / 32 {
             return Err(Error::failed("the peer keeps asking, and reads no answers"));
         }
         match message {
             Message::Summary { commit, revocations, added, removed } => {
+                let is_first = self.peer.is_none();
+                if is_first {
+                    self.peer_reach = reach_among(&removed);
+                }
                 let peer = self.peer.get_or_insert_default();
                 (peer.commit, peer.revocations) = (commit, revocations);
                 peer.change_tips(added, removed)?;
                 self.peer_version += 1;
                 held.unpin(|pinned, _| *pinned == commit);
+                held.replica.hear_of(chain.device(), &commit)?;
+                if is_first && !commit.outranks(&held.replica.meta.commit) {
+                    held.replica.finish_upgrade()?;
+                }
             }
             Message::KnownRevocations(known) => {
                 self.replies.extend(revocation_replies(&held.replica, known));
@@ -153,12 +171,15 @@ impl Session {
                 take_revocations(&mut held.replica, &list)?;
                 self.awaits_revocations &= !is_last;
             }
+            Message::Pull(_) if self.is_peer_left_behind(&held.replica) => {
+                self.replies.push_back(Message::Done)
+            }
             Message::Pull(pull) => {
                 let outgoing = Outgoing::answer(held, self.peer()?, pull, limits::LIST_ITEMS)?;
                 self.snapshots += u64::from(outgoing.has_snapshot());
                 self.outgoing = Some(outgoing);
             }
-            Message::Piece(piece) => self.take_piece(held, piece, pace, company)?,
+            Message::Piece(piece) => self.take_piece(held, (chain, piece), pace, company)?,
             Message::Stop => {
                 if self.outgoing.take_if(|outgoing| outgoing.was_pulled).is_some() {
                     self.replies.push_back(Message::Done);
@@ -169,12 +190,46 @@ impl Session {
                 held.retries += u64::from(std::mem::take(&mut self.receives_snapshot));
                 self.inbox.keep(&mut held.replica)?;
                 held.replica.resume_committing()?;
+                if !self.peer()?.commit.outranks(&held.replica.meta.commit) {
+                    held.replica.finish_upgrade()?;
+                }
             }
             Message::Flush(round) => self.flush = Some((round, self.peer()?.clone())),
             Message::Flushed { round, complete } => self.take_flushed(round, complete)?,
+            Message::Standoff(stakes) => held.replica.note_holdout(chain.device(), stakes)?,
             _ => return Err(out_of_turn()),
         }
         Ok(())
+    }
+
+    /// Whether the peer's build could not read this replica's last block.
+    fn is_peer_left_behind(&self, replica: &Replica) -> bool {
+        self.peer.is_some() && replica.meta.level() > self.peer_reach
+    }
+
+    /// Why to end the session, once [`poll`](Self::poll) has nothing more to send.
+    ///
+    /// A peer that is left behind is refused only when all its writes are here, and it has every revocation.
+    pub(super) fn take_refusal(&mut self, held: &Held) -> Option<Error> {
+        let replica = &held.replica;
+        let is_drained = || {
+            self.pulling.is_none()
+                && self.compared == Some((replica.version, self.peer_version, held.retries))
+                && self
+                    .peer
+                    .as_ref()
+                    .is_some_and(|peer| peer.revocations == replica.revoked().fingerprint())
+        };
+        if self.refusal.is_none() && self.is_peer_left_behind(replica) && is_drained() {
+            return Some(Error::failed(format!(
+                "the collection is at level {}, and the other end of the sync with {} runs a build that stops at \
+                 level {}; upgrade Bayou there. Its writes were taken, and it carries on afterwards",
+                replica.meta.level(),
+                replica.chain().device(),
+                self.peer_reach
+            )));
+        }
+        self.refusal.take()
     }
 
     fn peer(&self) -> Result<&Summary> {
@@ -184,19 +239,26 @@ impl Session {
     fn take_piece(
         &mut self,
         held: &mut Held,
-        piece: Piece,
+        (chain, piece): (&Chain, Piece),
         pace: Pace,
         company: Company,
     ) -> Result<()> {
         let (bytes, progress, peer_commit) =
             (piece.bytes.len(), piece.progress, self.peer()?.commit);
         let sender = Sender {
+            chain,
             commit: &peer_commit,
             is_bundle: false,
             may_begin_snapshot: !company.snapshot_taken,
             may_continue_snapshot: self.receives_snapshot,
         };
         let delivery = self.inbox.take(held, piece, sender)?;
+        if let Some(stakes) = delivery.held_out {
+            let message = standoff_message(held.replica.chain().device(), stakes);
+            self.replies
+                .extend((self.peer_reach >= Level::TWO).then_some(Message::Standoff(stakes)));
+            (self.refusal, self.pulling) = (Some(Error::failed(message)), None);
+        }
         self.snapshots += u64::from(delivery.took_snapshot);
         self.receives_snapshot = (self.receives_snapshot || delivery.began_snapshot)
             && !delivery.took_snapshot
@@ -285,6 +347,14 @@ impl Session {
         if let Some(reply) = self.replies.pop_front() {
             return Ok(Some(reply));
         }
+        if self.refusal.is_some() {
+            return Ok(None);
+        }
+        held.replica.declare_reach();
+        let is_left_behind = self.is_peer_left_behind(&held.replica);
+        if self.outgoing.take_if(|_| is_left_behind).is_some_and(|outgoing| outgoing.was_pulled) {
+            return Ok(Some(Message::Done));
+        }
         if self.outgoing.as_ref().is_some_and(|outgoing| !outgoing.was_pulled)
             && let Some(piece) = self.next_bulk(held, pace)?
         {
@@ -296,7 +366,8 @@ impl Session {
         if let Some(request) = self.request(held, pace, company)? {
             return Ok(Some(request));
         }
-        if let Some(flush) = self.advance_flushes(&held.replica)? {
+        // A wait for the two to be level must end in the refusal, which says why they cannot be.
+        if !is_left_behind && let Some(flush) = self.advance_flushes(&held.replica)? {
             return Ok(Some(flush));
         }
         self.next_bulk(held, pace)
@@ -305,6 +376,7 @@ impl Session {
     fn next_bulk(&mut self, held: &mut Held, pace: Pace) -> Result<Option<Message>> {
         let Some(outgoing) = &mut self.outgoing else { return Ok(None) };
         let was_pulled = outgoing.was_pulled;
+        outgoing.limit_to(self.peer_reach);
         let Some(piece) = outgoing.next_piece(held, pace.sizes)? else {
             self.outgoing = None;
             return Ok(was_pulled.then_some(Message::Done));
@@ -321,7 +393,10 @@ impl Session {
         let message = match &self.announced {
             Some((old, _)) if *old == summary => None,
             Some((old, _)) => Some(summary.change_from(old)),
-            None => Some(summary.change_from(&Summary::default())),
+            None => {
+                let reach = replica.device().host.reach();
+                Some(summary.first((reach > Level::ONE).then(|| reach_tag(reach))))
+            }
         };
         self.announced = Some((summary, replica.version));
         message

@@ -7,7 +7,7 @@ use super::connection::Connection;
 use super::engine::Engine;
 use crate::store::tables::Retirement;
 use crate::warning::{Warning, warnings};
-use crate::{Error, Replica, Result, WarningKind};
+use crate::{Error, Level, Replica, Result, WarningKind};
 
 /// How one replica stands.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -27,6 +27,9 @@ pub struct Status {
     pub primary_device: Option<DeviceId>,
     /// How many times the root key has appointed a primary.
     pub epoch: u32,
+    /// The collection's level, which says what it may use.
+    #[serde(default = "first_level")]
+    pub level: u8,
     /// The number of committed writes.
     pub csn: u64,
     /// The number of tentative writes.
@@ -43,6 +46,11 @@ pub struct Status {
     pub peers: Vec<Peer>,
     /// What needs attention.
     pub warnings: Vec<Warning>,
+}
+
+/// Release 1 gives no level.
+fn first_level() -> u8 {
+    Level::ONE.number()
 }
 
 /// An open session with another replica.
@@ -87,7 +95,8 @@ impl Status {
     }
 
     pub(super) fn of_client(chain: &Chain) -> Self {
-        Self::blank(chain.device(), chain.root().collection(), chain.root().name())
+        let blank = Self::blank(chain.device(), chain.root().collection(), chain.root().name());
+        Self { level: chain.level(), ..blank }
     }
 
     fn blank(device: DeviceId, collection: CollectionId, name: &str) -> Self {
@@ -99,6 +108,7 @@ impl Status {
             primary: false,
             primary_device: None,
             epoch: 0,
+            level: first_level(),
             csn: 0,
             tentative: 0,
             last_commit_at: None,
@@ -123,12 +133,12 @@ impl Engine {
         let (peers, meta) = (peers.collect::<Result<Vec<_>>>()?, &replica.meta);
         let mut warnings = warnings(replica, &peers);
         warnings.extend(self.held[index].held_back_warning());
-        warnings.extend(replica.store.warnings());
         Ok(Status {
             replica: true,
             primary: replica.primary() == Some(replica.chain().device()),
             primary_device: replica.primary(),
             epoch: meta.commit.term.epoch,
+            level: replica.level().number(),
             csn: meta.commit.csn,
             tentative: meta.tentative_writes,
             last_commit_at: (meta.commit.height > 0).then_some(meta.last_commit_secs),

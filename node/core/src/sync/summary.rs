@@ -26,6 +26,16 @@ impl Summary {
         }
     }
 
+    /// The message that opens a session, with a [tag](super::message::reach_tag) for the sender's level.
+    pub(crate) fn first(&self, reach: Option<ShortHash>) -> Message {
+        Message::Summary {
+            commit: self.commit,
+            revocations: self.revocations,
+            added: self.tips.iter().copied().collect(),
+            removed: reach.into_iter().collect(),
+        }
+    }
+
     /// The message that turns `old` into this.
     pub(crate) fn change_from(&self, old: &Self) -> Message {
         Message::Summary {

@@ -7,7 +7,7 @@ use std::sync::{Arc, Mutex};
 use bayou_certs::{CollectionId, DeviceKey};
 
 use super::MemoryDisk;
-use crate::{Disk, Host, Result};
+use crate::{Disk, Host, Level, Result};
 
 /// Early 2027, since certificates are not issued by a clock that is plainly unset.
 const START_US: u64 = 1_800_000_000_000_000;
@@ -17,6 +17,8 @@ pub(crate) struct SimulatedHost {
     offset_us: AtomicI64,
     pub markers: Mutex<BTreeMap<CollectionId, [u8; 32]>>,
     pub backups: Mutex<Vec<MemoryDisk>>,
+    /// Set this before a start, to play an older build.
+    pub reach: Mutex<Level>,
     random: Mutex<fastrand::Rng>,
 }
 
@@ -27,6 +29,7 @@ impl SimulatedHost {
             offset_us: AtomicI64::new(0),
             markers: Mutex::default(),
             backups: Mutex::default(),
+            reach: Mutex::new(Level::NEWEST),
             random: Mutex::new(random),
         }
     }
@@ -62,6 +65,10 @@ impl Host for SimulatedHost {
 
     fn root_key(&self, _: CollectionId) -> Option<DeviceKey> {
         None
+    }
+
+    fn reach(&self) -> Level {
+        *self.reach.lock().unwrap()
     }
 
     fn keep_backup(

@@ -7,8 +7,8 @@ mod disk;
 pub mod fuzz;
 mod host;
 mod model;
-
 mod promises;
+mod replay;
 mod simulator;
 mod wires;
 mod world;

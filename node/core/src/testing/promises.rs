@@ -2,29 +2,21 @@
 
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::rc::Rc;
+use std::sync::Arc;
 
 use super::World;
 use super::model::{Action, Rows};
+use super::replay::{Replay, Turn, takes_effect};
 use crate::log::block::{SignedHeader, Verdicts};
 use crate::log::ids::{Hash, LogId, Position};
-use crate::log::op::Op;
+use crate::log::marks::Mark;
+use crate::log::op::{Op, Redo};
 use crate::log::run::Run;
 use crate::state::cell::{self, Failure};
 use crate::state::view::StateAt;
 use crate::store::Snapshot;
 use crate::store::lookup::StoredBlock;
-use crate::{Draft, Event, Outcome, Receipt, View, WriteId, codec};
-
-/// Where the model stands after some writes.
-#[derive(Clone, Default)]
-struct Replay {
-    rows: Rows,
-    has_procedures: bool,
-    /// By action: its id and outcome, and its block's height if it is committed.
-    done: BTreeMap<usize, (WriteId, Outcome, Option<u64>)>,
-    /// The hash of each block so far.
-    blocks: Vec<Hash>,
-}
+use crate::{Draft, Event, Outcome, Receipt, Replica, View, WriteId, codec};
 
 /// What a node was last seen to have.
 #[derive(Clone, Default)]
@@ -35,7 +27,23 @@ struct Seen {
     replay: Rc<Replay>,
     /// Blocks up to this were compacted.
     base_height: u64,
+    /// The backups that it has kept of states that it gave up.
+    backups: usize,
+    /// A person has rebuilt its store since, which keeps the old one itself.
+    was_rebuilt: bool,
     told: BTreeMap<WriteId, Receipt>,
+}
+
+/// What bears on whether a write may be denied for expiry.
+#[derive(Default)]
+pub(super) struct Expiry {
+    /// The true time is past the end of the certificates that expire.
+    pub has_come: bool,
+    /// The nodes whose clocks have been set past it.
+    pub clocks_ahead: BTreeSet<usize>,
+    /// Actions that no other node had when their own took a certificate that never expires.
+    pub renewed: BTreeSet<usize>,
+    pub has_rebuilds: bool,
 }
 
 #[derive(Default)]
@@ -62,6 +70,11 @@ pub(super) struct Promises {
     overtaker: Option<WriteId>,
     /// Some writes were declared gone, which lets those that followed them go first.
     has_voids: bool,
+    /// The nodes that a person has told to give way.
+    pub giving_way: BTreeSet<usize>,
+    pub expiry: Expiry,
+    /// The names under which rows of lost chains were listed.
+    row_listings: BTreeSet<WriteId>,
 }
 
 impl Promises {
@@ -115,6 +128,22 @@ impl Promises {
     pub(super) fn restarted(&mut self, node: usize) {
         let seen = self.seen.entry(node).or_default();
         (seen.version, seen.told) = (None, BTreeMap::new());
+    }
+
+    pub(super) fn is_redo_of_action(&self, draft: &Draft) -> bool {
+        let Ok(Op::Redo(redo)) = Op::decode(&draft.bytes) else { return false };
+        // A row that is listed as a put can be the very bytes of the write that made it.
+        self.by_bytes.contains_key(redo.op) && !self.row_listings.contains(&redo.claim)
+    }
+
+    pub(super) fn rebuilt(&mut self, node: usize) {
+        self.seen.entry(node).or_default().was_rebuilt = true;
+    }
+
+    /// The writes that only this node has.
+    pub(super) fn only_at(&self, node: usize) -> BTreeSet<usize> {
+        let others = self.seen.iter().filter(|(other, _)| **other != node);
+        others.fold(self.in_effect(node), |only, (_, other)| &only - &other.accounted)
     }
 
     /// The writes that a node had when it was last checked.
@@ -178,15 +207,23 @@ impl Promises {
             full.rows,
             "node {node}: the full view is not the model's"
         );
-        let accounted = full.done.keys().copied().chain(self.listed(&now)).collect();
+        let run = full.done.keys().chain(full.redone.keys()).copied();
+        let accounted = run.chain(self.listed(&now)).collect();
+        self.check_none_listed_is_in_effect(world, node, &committed);
         let mut after = Seen {
             version: Some(version),
             accounted,
             replay: full,
             base_height: now.meta.base.height,
-            told: BTreeMap::new(),
+            backups: world.nodes[node].host.backups.lock().unwrap().len(),
+            ..Seen::default()
         };
         let events = world.take_events(node);
+        assert!(
+            !events.iter().any(|event| format!("{event:?}").contains("format version")),
+            "node {node}: a session carried something that an older build cannot read"
+        );
+        self.check_compacted_losses(world, node, &before, &after);
         self.check_nothing_vanished(node, &before, &after, &now);
         self.check_receipts(world, node, before, &mut after, &events);
         self.seen.insert(node, after);
@@ -220,10 +257,9 @@ impl Promises {
                 let (run, verdicts): (Run, Verdicts) =
                     (run.unwrap(), codec::decode(entry.verdicts, "verdicts").unwrap());
                 let is_denied = verdicts.of(0).outcome() == Outcome::Denied;
-                assert!(
-                    !is_denied || self.has_revocations,
-                    "a write was denied though nobody is revoked"
-                );
+                if is_denied && !self.has_revocations {
+                    self.check_denial(world, now, &run, header.header.time_secs);
+                }
                 for (index, outcome) in
                     self.replay_run(next, &run, is_denied, Some(header.header.height))
                 {
@@ -283,10 +319,23 @@ impl Promises {
         }
         let mut outcomes = Vec::new();
         for index in 0..run.len() {
-            replay.has_procedures |=
-                !is_denied && matches!(run.op(index), Ok(Op::AddProcedure { .. }));
-            self.has_voids |= matches!(run.op(index), Ok(Op::Void { .. }));
-            let Some(&action) = self.by_bytes.get(run.op_bytes(index)) else { continue };
+            let (op, bytes) = (run.op(index).unwrap(), run.op_bytes(index));
+            let turn = Turn { id: run.id(index), bytes, is_denied, height };
+            replay.note(&turn, &op);
+            self.has_voids |= matches!(&op, Op::Void { runs, .. } if Mark::among(runs).is_none());
+            if let Op::Lost { id, reason, op, .. } = op
+                && is_row_listing(reason)
+            {
+                self.row_listings.insert(id.renamed(op));
+            }
+            if let Op::Redo(redo) = op
+                && let Some(&action) = self.by_bytes.get(redo.op)
+            {
+                let original = (redo.origin, redo.op);
+                outcomes
+                    .push((index, replay.redo(&turn, (action, &self.actions[action]), original)));
+            }
+            let Some(&action) = self.by_bytes.get(bytes) else { continue };
             let missing = self.causes[action].iter().find(|cause| !replay.done.contains_key(cause));
             assert!(
                 missing.is_none() || self.is_disturbed,
@@ -296,14 +345,7 @@ impl Promises {
             if missing.is_some() && !self.of_clients.contains(&action) {
                 self.overtaker.get_or_insert(run.id(index));
             }
-            let outcome = if is_denied {
-                Outcome::Denied
-            } else {
-                self.actions[action].run(&mut replay.rows, replay.has_procedures)
-            };
-            let earlier = replay.done.insert(action, (run.id(index), outcome, height));
-            assert!(earlier.is_none(), "write {} takes effect twice", run.id(index));
-            outcomes.push((index, outcome));
+            outcomes.push((index, replay.run(&turn, (action, &self.actions[action]))));
         }
         outcomes
     }
@@ -313,18 +355,93 @@ impl Promises {
         let mut listed = Vec::new();
         StateAt::new(&now.tables, &now.meta, Position::END)
             .scan_tag(cell::FAILURE, &mut |_, value| {
-                let bytes = Failure::decode(value)?.listing.map_or(&[][..], |listing| listing.op);
-                listed.extend(
-                    self.by_bytes.get(if let Ok(Op::Lost { op, .. }) = Op::decode(bytes) {
-                        op
-                    } else {
-                        bytes
-                    }),
-                );
+                let mut bytes =
+                    Failure::decode(value)?.listing.map_or(&[][..], |listing| listing.op);
+                while let Ok(Op::Lost { op, .. } | Op::Redo(Redo { op, .. })) = Op::decode(bytes) {
+                    bytes = op;
+                }
+                listed.extend(self.by_bytes.get(bytes));
                 Ok(true)
             })
             .unwrap();
         listed
+    }
+
+    /// With nobody revoked, only expiry can deny a write.
+    fn check_denial(&self, world: &World, now: &Snapshot, run: &Run, block_secs: u64) {
+        let expires = now.tables.chain_of(&world.root, run.head.log).unwrap().expires();
+        let id = run.id(0);
+        assert!(
+            expires.is_some_and(|secs| secs <= block_secs),
+            "write {id} was denied for no reason"
+        );
+        // A store that is restored or rebuilt forgets what it knew of its clock, and what was renewed.
+        if self.is_disturbed || self.expiry.has_rebuilds {
+            return;
+        }
+        assert!(
+            self.expiry.has_come || self.expiry.clocks_ahead.len() > 1,
+            "write {id} was denied by a clock that is ahead of all others"
+        );
+        let is_renewed = |index| {
+            self.by_bytes
+                .get(run.op_bytes(index))
+                .is_some_and(|action| self.expiry.renewed.contains(action))
+        };
+        assert!(
+            !(0..run.len()).any(is_renewed),
+            "write {id} was denied, though it left its device after a renewal"
+        );
+    }
+
+    fn check_none_listed_is_in_effect(&self, world: &World, node: usize, committed: &Replay) {
+        if !committed.has_struck_any() || self.may_fork {
+            return;
+        }
+        world.read(node, View::Committed, |reading| {
+            reading.conflicts(&mut |entry| {
+                let in_effect = self.actions.iter().enumerate().any(|(number, action)| {
+                    committed.has_in_effect(number) && action.write() == entry.write
+                });
+                // A row of a lost chain is listed as a put, which may look like the write that made it.
+                let is_row = entry.reason.as_ref().is_some_and(|why| is_row_listing(why));
+                assert!(!in_effect || is_row, "node {node} lists {entry:?}, which is in effect");
+                Ok(())
+            })
+        });
+    }
+
+    /// Compacted commits go only if they are the fewer or a person says so, and a backup keeps their rows.
+    fn check_compacted_losses(&self, world: &World, node: usize, before: &Seen, after: &Seen) {
+        if after.replay.blocks.starts_with(&before.replay.blocks) || before.was_rebuilt {
+            return;
+        }
+        let (shared, gone): (Vec<_>, Vec<_>) = before
+            .replay
+            .committed
+            .iter()
+            .partition(|(id, _)| after.replay.committed.contains_key(id));
+        let lost = gone.iter().filter(|(_, height)| **height <= before.base_height).count();
+        if lost == 0 {
+            return;
+        }
+        assert!(
+            lost <= shared.len() || self.giving_way.contains(&node),
+            "node {node} gave up {lost} compacted commits for a chain that shares {}",
+            shared.len()
+        );
+        assert!(
+            after.backups > before.backups,
+            "node {node} gave up compacted commits, and kept no backup"
+        );
+        let kept = world.nodes[node].host.backups.lock().unwrap()[before.backups].clone();
+        let backup = Replica::open(world.replica(node).device().clone(), Arc::new(kept)).unwrap();
+        let old = backup.store.snapshot().unwrap();
+        assert_eq!(
+            rows_at(&old, Position::COMMITTED),
+            self.after_block[&old.meta.commit.hash].rows
+        );
+        assert_eq!(backup.reader().read(View::Full, |reading| reading.verify()).err(), None);
     }
 
     fn check_nothing_vanished(&self, node: usize, before: &Seen, after: &Seen, now: &Snapshot) {
@@ -376,7 +493,7 @@ impl Promises {
                 continue;
             }
             let is_right = |receipt: &Receipt| {
-                let took_effect = matches!(outcome, Outcome::Applied | Outcome::Merged);
+                let took_effect = takes_effect(outcome);
                 receipt.is_committed() == height.is_some()
                     && (receipt.outcome == outcome
                         || (receipt.outcome == Outcome::Settled && took_effect))
@@ -397,6 +514,10 @@ impl Promises {
             );
         }
     }
+}
+
+fn is_row_listing(reason: &str) -> bool {
+    reason.starts_with("this is how it stood")
 }
 
 fn rows_at(now: &Snapshot, position: Position) -> Rows {

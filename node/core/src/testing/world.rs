@@ -14,8 +14,8 @@ use crate::store::lookup::StoredBlock;
 use crate::sync::message::Want;
 use crate::sync::summary::Summary;
 use crate::{
-    Batch, Client, Device, Draft, Engine, Event, Reading, Receipt, Replica, Result, Retention, Row,
-    Status, SyncId, SyncReport, View, Write, WriteId,
+    Batch, Client, Device, Draft, Engine, Event, Host, Level, Reading, Receipt, Replica, Result,
+    Retention, Row, Status, SyncId, SyncReport, View, Write, WriteId,
 };
 
 const CACHE_BYTES: usize = 16 << 20;
@@ -37,6 +37,8 @@ pub(crate) struct Node {
 pub struct World {
     pub root: Root,
     pub root_key: DeviceKey,
+    /// The level that the collection was founded at, which offline grants name.
+    level: Level,
     retention: Retention,
     cache_bytes: usize,
     /// Whether nodes keep an event for each write.
@@ -61,20 +63,31 @@ impl World {
     }
 
     pub fn with_retention(seed: u64, nodes: usize, retention: Retention) -> Self {
-        Self::with(seed, nodes, retention, CACHE_BYTES)
+        Self::with(seed, nodes, retention, CACHE_BYTES, Level::NEWEST)
     }
 
     /// A small cache makes for short rounds of the journal, and for pages written between checkpoints.
     pub fn with_cache(seed: u64, nodes: usize, cache_bytes: usize) -> Self {
-        Self::with(seed, nodes, Retention::default(), cache_bytes)
+        Self::with(seed, nodes, Retention::default(), cache_bytes, Level::NEWEST)
     }
 
-    fn with(seed: u64, nodes: usize, retention: Retention, cache_bytes: usize) -> Self {
+    pub fn at_level(seed: u64, nodes: usize, level: Level) -> Self {
+        Self::with(seed, nodes, Retention::default(), CACHE_BYTES, level)
+    }
+
+    pub(super) fn with(
+        seed: u64,
+        nodes: usize,
+        retention: Retention,
+        cache_bytes: usize,
+        level: Level,
+    ) -> Self {
         let mut random = fastrand::Rng::with_seed(seed);
         let root_key = random_key(&mut random);
         let mut world = Self {
             root: Root::create(&root_key, "test").unwrap(),
             root_key,
+            level,
             retention,
             cache_bytes,
             listening: true,
@@ -88,13 +101,35 @@ impl World {
             last_arrival_us: 0,
             next_id: 0,
         };
-        let (founder, root_key) = (world.new_key(), world.root_key.clone());
-        let founder = world.add_machine(founder, MemoryDisk::default());
-        world
-            .start_with(founder, |device, disk| Replica::found(device, disk, &root_key, "test"))
-            .unwrap();
+        world.add_founder(level);
         (1..nodes).for_each(|_| _ = world.add_granted(&Terms::default()));
         world
+    }
+
+    /// Runs `init` with the collection's root key and name on a new device.
+    pub fn add_founder(&mut self, level: Level) -> usize {
+        let (key, root_key) = (self.new_key(), self.root_key.clone());
+        let node = self.add_machine(key, MemoryDisk::default());
+        self.start_with(node, |device, disk| {
+            Replica::found(device, disk, &root_key, "test", level)
+        })
+        .unwrap();
+        node
+    }
+
+    /// Adds a member whose build stops at level 1, as release 1 does.
+    pub fn add_old_build(&mut self) -> usize {
+        let key = self.new_key();
+        let chain = self.grant(key.id(), &Terms::default());
+        let node = self.add_machine(key, MemoryDisk::default());
+        self.set_build(node, Level::ONE);
+        self.start_with(node, |device, disk| Replica::join(device, disk, chain)).unwrap();
+        node
+    }
+
+    /// Start the node afterwards.
+    pub fn set_build(&mut self, node: usize, reach: Level) {
+        *self.nodes[node].host.reach.lock().unwrap() = reach;
     }
 
     pub fn new_key(&mut self) -> DeviceKey {
@@ -103,6 +138,7 @@ impl World {
 
     /// Signs a grant with the root key, offline.
     pub fn grant(&mut self, device: DeviceId, terms: &Terms) -> Chain {
+        let terms = &Terms { level: self.level.number(), ..terms.clone() };
         self.root
             .grant_with_nonce(&self.root_key, device, terms, self.random.u64(..).to_le_bytes())
             .unwrap()
@@ -147,6 +183,7 @@ impl World {
             self.nodes[of].key.clone(),
             MemoryDisk::holding(self.nodes[of].disk.files()),
         );
+        self.set_build(copy, self.nodes[of].host.reach());
         if markers {
             self.nodes[copy]
                 .host
@@ -337,7 +374,7 @@ impl World {
         let stored = now.tables.blocks.get(&height.to_be_bytes()).unwrap().unwrap();
         let blocks = vec![StoredBlock::decode(&stored).unwrap()];
         self.with_replica(to, |replica| {
-            replica.transact(|txn| txn.receive_blocks(blocks, &now.meta.commit))
+            replica.transact(|txn| txn.receive_blocks(&blocks, &now.meta.commit))
         })
         .unwrap();
     }

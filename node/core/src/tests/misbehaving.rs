@@ -17,7 +17,7 @@ use crate::state::digest::Digest;
 use crate::sync::message::{self, Frame, Message, Parcel, Piece};
 use crate::sync::summary::Summary;
 use crate::testing::{Line, World, frames_of, link_from};
-use crate::{ConnectionId, Error, ErrorKind, Outcome, Transmit, codec, limits};
+use crate::{ConnectionId, Error, ErrorKind, Level, Outcome, Transmit, codec, limits};
 
 const PRIMARY: usize = 0;
 const VICTIM: usize = 1;
@@ -118,7 +118,7 @@ fn raw_put(row: &str) -> Draft {
         checks: vec![],
         merge: None,
     });
-    Draft { bytes: codec::encode(&op), guarded: false }
+    Draft { bytes: codec::encode(&op), guarded: false, level: Level::ONE }
 }
 
 /// Opens a log under any certificate and key.
@@ -276,6 +276,7 @@ fn only_the_primary_signs_blocks_and_only_the_root_key_appoints() {
         let header = SignedHeader::sign(
             world.root.collection(),
             &world.nodes[signer].key,
+            Level::NEWEST,
             &next_header(&world, Some(&run.head), &applied),
         )
         .unwrap();
@@ -301,7 +302,8 @@ fn only_the_primary_signs_blocks_and_only_the_root_key_appoints() {
             (header.term, header.change) = (term, Some(RoleChange::Appointed(bytes)));
             "root key"
         };
-        let header = SignedHeader::sign(world.root.collection(), &key, &header).unwrap();
+        let header =
+            SignedHeader::sign(world.root.collection(), &key, Level::NEWEST, &header).unwrap();
         Rogue::member(world).assert_refused(reason, |rogue| {
             rogue.send(&Parcel::Blocks(vec![Block { header: &header.bytes, entries: vec![] }]))
         });
@@ -320,8 +322,13 @@ fn a_snapshot_must_be_the_state_that_the_primary_signed() {
             digest.insert(cells[0].0, cells[0].1);
             let header =
                 BlockHeader { digest: digest.hash(), state_bytes: digest.bytes, ..head.header };
-            head = SignedHeader::sign(world.root.collection(), &world.nodes[ROGUE].key, &header)
-                .unwrap();
+            head = SignedHeader::sign(
+                world.root.collection(),
+                &world.nodes[ROGUE].key,
+                Level::NEWEST,
+                &header,
+            )
+            .unwrap();
         }
         let lineage = world
             .replica(PRIMARY)

@@ -3,8 +3,8 @@
 use std::collections::BTreeSet;
 
 use super::{Simulation, Tally};
-use crate::View;
 use crate::testing::Line;
+use crate::{Level, View};
 
 impl Simulation {
     /// Connects all that can still take part, and replaces the primary only if there is none among them.
@@ -24,16 +24,8 @@ impl Simulation {
         if live.iter().map(|node| self.world.device(*node)).collect::<BTreeSet<_>>().len() < 2 {
             return;
         }
-        for (index, &node) in live.iter().enumerate() {
-            for &other in live[..index]
-                .iter()
-                .filter(|other| self.world.device(**other) != self.world.device(node))
-                .collect::<Vec<_>>()
-            {
-                self.world.connect(node, other, Line::LAN);
-            }
-        }
-        self.settle();
+        self.prepare(&live);
+        self.reconnect(&live, tally);
         // A take-over from a chain that is behind can itself lose, so it may take more than one.
         for _ in 0..live.len() {
             let has_alarm =
@@ -54,12 +46,74 @@ impl Simulation {
             };
             self.trace(format_args!("healing take-over at {node}"));
             *tally.entry("take-over to heal").or_default() += 1;
+            self.reconnect(&live, tally);
+        }
+        // An upgrade that was asked for again may have been denied.
+        if live.iter().any(|node| self.world.replica(*node).has_lost_level())
+            && let Some(&primary) = live.iter().find(|node| self.is_primary(**node))
+        {
+            *tally.entry("upgrade to heal").or_default() += 1;
+            assert!(self.promises.is_disturbed, "the level was lost, and no chain was");
+            let upgraded = self.world.with_replica(primary, |replica| replica.upgrade(true));
+            self.trace(format_args!("healing upgrade at {primary}: {upgraded:?}"));
             self.settle();
         }
         let owed = self.gather_clients(live[0]);
         self.settle();
         self.check_agreement(&live, tally);
         assert!(owed.is_subset(&self.promises.accounted(live[0])), "a client's write vanished");
+    }
+
+    /// Renews what expires, and replaces old builds if any replica has left them behind.
+    fn prepare(&mut self, live: &[usize]) {
+        if self.has_expiring_certificates() {
+            self.set_clocks_right();
+        }
+        let is_upgraded =
+            (0..self.world.nodes.len()).any(|node| self.world.replica(node).level() > Level::ONE);
+        for &node in live {
+            self.check_all();
+            if self.world.replica(node).chain().expires().is_some() {
+                self.renew(node).unwrap();
+            }
+            self.check_all();
+            if is_upgraded && self.is_old_build(node) {
+                self.replace_binary(node).unwrap();
+            }
+        }
+    }
+
+    /// Connects everyone afresh, and settles each standoff: perhaps the first in favour of who holds out.
+    fn reconnect(&mut self, live: &[usize], tally: &mut Tally) {
+        for round in 0..4 * live.len() {
+            self.world.open_wires().into_iter().for_each(|wire| self.world.cut(wire));
+            for (index, &node) in live.iter().enumerate() {
+                for &other in &live[..index] {
+                    if self.world.device(other) != self.world.device(node) {
+                        self.world.connect(node, other, Line::LAN);
+                    }
+                }
+            }
+            self.settle();
+            let holders = Vec::from_iter(live.iter().copied().filter(|node| self.holds_out(*node)));
+            let was_refused = live
+                .iter()
+                .any(|node| self.world.nodes[*node].wires.len() < self.peers_among(*node, live));
+            if holders.is_empty() && (round > 0 || !was_refused) {
+                return;
+            }
+            *tally.entry("standoff").or_default() += u64::from(!holders.is_empty());
+            let keeps = round == 0 && self.random.bool();
+            if !(keeps && holders.first().is_some_and(|node| self.take_over(*node).is_ok())) {
+                holders.into_iter().for_each(|node| self.give_way_at(node).unwrap());
+            }
+            self.trace(format_args!("settled a standoff"));
+        }
+        panic!("standoffs do not end");
+    }
+
+    fn peers_among(&self, node: usize, live: &[usize]) -> usize {
+        live.iter().filter(|other| self.world.device(**other) != self.world.device(node)).count()
     }
 
     fn settle(&mut self) {

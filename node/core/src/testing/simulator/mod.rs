@@ -3,6 +3,7 @@
 
 mod clients;
 mod heal;
+mod operators;
 mod rebuild;
 
 use std::collections::BTreeMap;
@@ -13,7 +14,7 @@ use self::clients::Roamer;
 use super::model::{Action, REBOOK, TAKE};
 use super::promises::Promises;
 use super::{Files, Line, MemoryDisk, Wire, World};
-use crate::{Draft, Error, Result, Write};
+use crate::{Draft, Error, Level, Result, Retention, Write};
 
 /// Most runs are short, since many short ones find more than a few long ones in the same time.
 const STEPS: std::ops::Range<usize> = 10..30;
@@ -45,7 +46,7 @@ const EVERYDAY: [Step; 5] = [
     ("sync", 10, Simulation::sync),
     ("index", 2, Simulation::change_index),
 ];
-const FAULTS: [Step; 17] = [
+const FAULTS: [Step; 22] = [
     ("bundle", 4, Simulation::bundle),
     ("compact", 5, Simulation::compact),
     ("join", 2, Simulation::join),
@@ -58,6 +59,11 @@ const FAULTS: [Step; 17] = [
     ("copied directory", 2, |simulation, node| simulation.copy(node, false)),
     ("cloned machine", 2, |simulation, node| simulation.copy(node, true)),
     ("rebuild", 5, Simulation::rebuild),
+    ("certificates", 16, Simulation::age_certificates),
+    ("redo", 12, Simulation::redo),
+    ("upgrade", 4, Simulation::upgrade),
+    ("second init", 1, Simulation::init_again),
+    ("give way", 2, Simulation::give_way),
     ("client", 30, Simulation::use_client),
     ("restart", 2, |simulation, node| simulation.restart(node)),
     ("crash", 3, Simulation::crash),
@@ -122,7 +128,15 @@ pub fn simulate(seed: u64, faults: Faults, tally: &mut Tally) {
 impl Simulation {
     fn new(mut random: fastrand::Rng) -> Self {
         let cache_bytes = [256 << 10, 16 << 20][random.usize(..2)];
-        let mut world = World::with_cache(random.u64(..), random.usize(2..5), cache_bytes);
+        let level = if random.u8(..3) == 0 { Level::ONE } else { Level::NEWEST };
+        let mut world = World::with(random.u64(..), 1, Retention::default(), cache_bytes, level);
+        for _ in 0..random.usize(1..4) {
+            if level == Level::ONE && random.bool() {
+                world.add_old_build();
+            } else {
+                world.add_granted(&Terms::default());
+            }
+        }
         let procedures = [("rebook", REBOOK), ("take", TAKE)]
             .map(|(name, source)| Draft::add_procedure(name, source).unwrap());
         world.save(0, procedures.into()).unwrap();
@@ -151,7 +165,8 @@ impl Simulation {
             let state = |node| {
                 let meta = &self.world.replica(node).meta;
                 format!(
-                    "{}.{}/{}#{:02x}+{}",
+                    "L{} {}.{}/{}#{:02x}+{}",
+                    meta.level(),
                     meta.commit.term.epoch,
                     meta.commit.term.hand_overs,
                     meta.commit.csn,
@@ -350,11 +365,18 @@ impl Simulation {
     }
 
     fn hand_over(&mut self, node: usize) -> Result<()> {
-        let primary =
-            (0..self.world.nodes.len()).find(|node| self.is_primary(*node)).unwrap_or(node);
+        let primary = self.any_primary().unwrap_or(node);
         let successor = self.other_node(primary)?;
-        let successor = self.world.device(successor);
-        self.world.with_replica(primary, |replica| replica.hand_over(successor))
+        let (successor, level) =
+            (self.world.device(successor), self.world.replica(primary).meta.level());
+        let is_stranded = level > Level::ONE && self.stranded_by(primary).contains(&successor);
+        self.world.with_replica(primary, |replica| replica.hand_over(successor))?;
+        assert!(!is_stranded, "the role went to a build that cannot follow");
+        Ok(())
+    }
+
+    fn any_primary(&self) -> Option<usize> {
+        (0..self.world.nodes.len()).find(|node| self.is_primary(*node))
     }
 
     fn is_primary(&self, node: usize) -> bool {
@@ -362,15 +384,20 @@ impl Simulation {
     }
 
     fn take_over(&mut self, node: usize) -> Result<()> {
-        self.promises.is_disturbed = true;
+        let has_commits = self.world.replica(node).meta.commit.height > 0;
+        // A failing disk may hold a commit that the replica does not know of yet.
+        self.promises.is_disturbed |= has_commits || self.world.replica(node).store.is_broken();
         let root_key = self.world.root_key.clone();
-        self.world.with_replica(node, |replica| replica.take_over(&root_key))
+        self.world.with_replica(node, |replica| replica.take_over(&root_key))?;
+        assert!(self.promises.is_disturbed, "node {node} took over, though it has no commit");
+        Ok(())
     }
 
     fn jump_clock(&mut self, node: usize) -> Result<()> {
         let secs = [0, 1_799_999_000, 1_800_000_000, 1_800_900_000, YEAR_2099_SECS]
             [self.random.usize(..5)];
         self.world.set_wall_clock(node, secs);
+        self.promises.expiry.clocks_ahead.extend((secs >= operators::EXPIRY_SECS).then_some(node));
         Ok(())
     }
 

@@ -23,6 +23,8 @@ impl Simulation {
             self.damage(&mut files);
         }
         self.world.recreate(node, chain);
+        self.promises.rebuilt(node);
+        self.promises.expiry.has_rebuilds = true;
         let outcome = self.fetch_before_salvage(node, peer).and_then(|()| {
             let has_gap = old_base.height > self.world.replica(node).meta.commit.height;
             let may_refuse = is_damaged

@@ -1,0 +1,140 @@
+//! Whether the primary's clock can be trusted to say that a certificate has expired.
+//!
+//! A denial is final, and a clock can be years off. So when the clock has leapt ahead of the last
+//! block, the primary looks to the clocks of its peers, and denies nothing for expiry while in doubt.
+
+use bayou_certs::format_time;
+use serde::{Deserialize, Serialize};
+
+use super::{Replica, Txn};
+use crate::store::tables::local;
+use crate::{Result, Warning, WarningKind};
+
+const DAY_SECS: u64 = 24 * 3600;
+/// Clocks that are closer than this agree.
+const FAR_SECS: u64 = DAY_SECS;
+/// Bundles show no clock. A leap of this much is doubted even if no peer has contradicted it,
+const UNLIKELY_SECS: u64 = 90 * DAY_SECS;
+/// but only for this long, or a collection that syncs by bundles alone would never deny again.
+const UNWITNESSED_DOUBT_SECS: u64 = 30 * DAY_SECS;
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub(super) struct ClockWatch {
+    /// The time of the last block, or of the last leap that a peer confirmed.
+    last_secs: u64,
+    leap: Option<Leap>,
+}
+
+/// A step of the clock that no peer has confirmed. It is also what a long idle time looks like.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+struct Leap {
+    from_secs: u64,
+    to_secs: u64,
+    is_contradicted: bool,
+    has_spared_writes: bool,
+}
+
+impl Leap {
+    fn is_doubted(&self, now_secs: u64) -> bool {
+        self.is_contradicted
+            || (self.to_secs - self.from_secs > UNLIKELY_SECS
+                && now_secs < self.to_secs + UNWITNESSED_DOUBT_SECS)
+    }
+}
+
+impl ClockWatch {
+    fn leap_at(&self, now_secs: u64) -> Option<Leap> {
+        // One that the clock has gone back on is mended.
+        let earlier = self.leap.filter(|leap| now_secs + FAR_SECS > leap.to_secs);
+        let fresh = (now_secs > self.last_secs.saturating_add(FAR_SECS)).then_some(Leap {
+            from_secs: self.last_secs,
+            to_secs: now_secs,
+            is_contradicted: false,
+            has_spared_writes: false,
+        });
+        earlier.filter(|leap| leap.is_doubted(now_secs)).or(fresh).or(earlier)
+    }
+
+    fn doubted_leap(&self, now_secs: u64) -> Option<Leap> {
+        self.leap_at(now_secs).filter(|leap| leap.is_doubted(now_secs))
+    }
+
+    /// Takes in the time of a block, which needs no saving: the block has it.
+    pub(super) fn note_block(&mut self, block_secs: u64) {
+        self.last_secs = block_secs;
+    }
+
+    /// What was saved, beside a last block of this time.
+    pub(super) fn resumed(self, block_secs: u64) -> Self {
+        Self { last_secs: self.last_secs.max(block_secs), ..self }
+    }
+
+    fn after_meeting(self, now_secs: u64, peer_secs: u64) -> Self {
+        match self.leap_at(now_secs) {
+            Some(_) if peer_secs.saturating_add(FAR_SECS) > now_secs => {
+                Self { last_secs: now_secs, leap: None }
+            }
+            // A clock that is behind the last block is itself wrong, as one that booted in 1970 is.
+            Some(leap) if peer_secs.saturating_add(FAR_SECS) > leap.from_secs => {
+                Self { leap: Some(Leap { is_contradicted: true, ..leap }), ..self }
+            }
+            _ => self,
+        }
+    }
+}
+
+impl Replica {
+    fn is_primary(&self) -> bool {
+        self.primary() == Some(self.chain().device())
+    }
+
+    /// Takes the word of a member on what time it is.
+    pub(crate) fn meet_clock(&mut self, peer_secs: u64) {
+        let clock = self.memory.clock.after_meeting(self.device().host.wall_secs(), peer_secs);
+        if clock != self.memory.clock
+            && self.is_primary()
+            && let Err(error) = self.transact(|txn| txn.set_clock(clock))
+        {
+            tracing::warn!(%error, "could not note what a peer's clock says");
+            self.memory.clock = clock;
+        }
+    }
+
+    pub(crate) fn clock_warning(&self) -> Option<Warning> {
+        let now_secs = self.device().host.wall_secs();
+        let leap = self.memory.clock.doubted_leap(now_secs)?;
+        let message = format!(
+            "this primary's clock leapt from {} to {}, and no peer agrees; it denies no write for expiry until \
+             the clock is set right or a peer confirms it",
+            format_time(leap.from_secs),
+            format_time(leap.to_secs)
+        );
+        (self.is_primary() && (leap.is_contradicted || leap.has_spared_writes))
+            .then(|| Warning::new(WarningKind::ClockAhead, message))
+    }
+}
+
+impl Txn<'_, '_> {
+    fn set_clock(&mut self, clock: ClockWatch) -> Result<()> {
+        if std::mem::replace(&mut self.memory.clock, clock) != clock {
+            self.layer.tables.local.put_record(local::CLOCK, &clock)?;
+            self.changed = true;
+        }
+        Ok(())
+    }
+
+    /// Call this before signing a block, whose time would otherwise hide the leap.
+    pub(super) fn keep_leap(&mut self, now_secs: u64) -> Result<()> {
+        let clock = self.memory.clock;
+        let leap = clock.leap_at(now_secs).filter(|_| self.layer.meta.commit.height > 0);
+        self.set_clock(ClockWatch { leap, ..clock })
+    }
+
+    /// Whether to let a write pass that this clock calls expired.
+    pub(super) fn spare_for_clock(&mut self, now_secs: u64) -> Result<bool> {
+        let clock = self.memory.clock;
+        let Some(leap) = clock.doubted_leap(now_secs) else { return Ok(false) };
+        let leap = Some(Leap { has_spared_writes: true, ..leap });
+        self.set_clock(ClockWatch { leap, ..clock }).map(|()| true)
+    }
+}
