@@ -7,13 +7,14 @@ use std::{fmt, fs};
 use ed25519_dalek::{Signer, SigningKey};
 
 use crate::error::malformed;
+use crate::files::{Draft, Readers};
 use crate::text::{PRIVATE_KEY, Pem, encode_pem};
 use crate::{CertError, DeviceId};
 
 /// In PKCS#8 (RFC 8410), what stands between the version and an Ed25519 seed.
 const PKCS8_ED25519: [u8; 11] = [0x30, 5, 6, 3, 0x2b, 0x65, 0x70, 4, 0x22, 4, 0x20];
 /// Far more than any key file, so that a wrong path cannot exhaust memory.
-const MAX_KEY_FILE_BYTES: u64 = 1 << 20;
+pub(crate) const MAX_KEY_FILE_BYTES: u64 = 1 << 20;
 
 /// An Ed25519 secret key: a device's, or a collection's root key.
 #[derive(Clone)]
@@ -71,17 +72,16 @@ impl DeviceKey {
 
     /// Writes the key whole or not at all, for its owner's eyes only, and never over another file.
     pub fn save(&self, path: &Path) -> io::Result<()> {
-        let write = || -> io::Result<()> {
-            let parent = path.parent().filter(|parent| !parent.as_os_str().is_empty());
-            let directory = parent.unwrap_or(Path::new("."));
-            // A temporary file is created with mode 0600.
-            let mut file = tempfile::NamedTempFile::new_in(directory)?;
-            file.write_all(self.to_pem().as_bytes())?;
-            file.as_file().sync_all()?;
-            file.persist_noclobber(path)?;
-            #[cfg(unix)]
-            fs::File::open(directory)?.sync_all()?;
-            Ok(())
+        self.save_for(path, Readers::Maker)
+    }
+
+    /// As [`save`](Self::save), for a key that may belong in a data directory.
+    #[doc(hidden)]
+    pub fn save_for(&self, path: &Path, readers: Readers) -> io::Result<()> {
+        let write = || {
+            let draft = Draft::of(path, readers)?;
+            draft.file().write_all(self.to_pem().as_bytes())?;
+            draft.keep_if_new()
         };
         write().map_err(|error| name_file(path, &error))
     }
@@ -115,6 +115,23 @@ impl fmt::Debug for DeviceKey {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, "DeviceKey(secret of {})", self.id())
     }
+}
+
+/// Whether a file holds a private key of any kind, even one that would need mending to be read.
+pub(crate) fn holds_private_key(bytes: &[u8]) -> bool {
+    /// Fewer characters than any key's body has. A row that quotes a key has `\n` in their place.
+    const BODY_CHARS: usize = 16;
+    // Without its zero bytes, PEM in UTF-16 or UTF-32 is ASCII.
+    let text = String::from_utf8_lossy(bytes).replace('\0', "");
+    let starts_body = |rest: &str| {
+        let body = rest.chars().filter(|c| !c.is_whitespace()).take(BODY_CHARS);
+        body.filter(|c| c.is_ascii_alphanumeric() || "+/-:,".contains(*c)).count() == BODY_CHARS
+    };
+    let is_key = |block: &str| {
+        let parts = block.split_once("-----");
+        parts.is_some_and(|(label, rest)| label.ends_with(PRIVATE_KEY) && starts_body(rest))
+    };
+    text.split("-----BEGIN ").skip(1).any(is_key) || DeviceKey::from_pkcs8(bytes).is_some()
 }
 
 fn name_file(path: &Path, error: &io::Error) -> io::Error {

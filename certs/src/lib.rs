@@ -27,6 +27,8 @@
 
 mod chain;
 mod error;
+#[doc(hidden)]
+pub mod files;
 mod id;
 mod key;
 mod revocation;

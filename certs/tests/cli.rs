@@ -171,6 +171,22 @@ fn refusals_exit_with_5_and_write_nothing() {
 }
 
 #[test]
+fn output_goes_through_links_and_streams_but_never_over_a_file() {
+    let ca = Authority::new();
+    let root_key = ca.read("root.key");
+    for (link, target) in [("to-key", "root.key"), ("to-new", "new.pem")] {
+        std::os::unix::fs::symlink(target, ca.0.path().join(link)).unwrap();
+    }
+    let root = "root survey --key root.key --out";
+    assert_says(&ca.cert(2, &format!("{root} to-key")), &["nothing is overwritten"]);
+    assert_eq!(ca.read("root.key"), root_key);
+    ca.cert(0, &format!("{root} to-new"));
+    assert_eq!(ca.read("new.pem"), ca.read("root.pem"));
+    assert_eq!(ca.cert(0, &format!("{root} /dev/stdout")), ca.read("root.pem"));
+    assert!(ca.cert(0, "keygen --out /dev/stdout").ends_with("-----END PRIVATE KEY-----\n"));
+}
+
+#[test]
 fn bad_input_exits_with_2_and_loses_nothing() {
     let ca = Authority::new();
     let root_key = ca.read("root.key");

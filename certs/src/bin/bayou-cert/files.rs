@@ -1,11 +1,12 @@
 //! Reading and writing the user's files, and the exit code that each failure earns.
 
 use std::fmt::Display;
-use std::fs::{self, File};
+use std::fs::File;
 use std::io::{self, ErrorKind, Read, Write};
 use std::path::Path;
 
 use bayou_certs::CertError;
+use bayou_certs::files::{self, Output, Readers};
 
 /// Far more than the largest revocation, so that a wrong path cannot exhaust memory.
 const MAX_FILE_BYTES: u64 = 1 << 20;
@@ -54,6 +55,7 @@ impl From<io::Error> for Failure {
             ErrorKind::NotFound | ErrorKind::IsADirectory | ErrorKind::NotADirectory => {
                 Self::bad_input(error)
             }
+            _ if files::is_refusal(&error) => Self::bad_input(error),
             _ => Self { exit_code: FAILED, message: error.to_string() },
         }
     }
@@ -81,23 +83,21 @@ fn contents(path: &Path) -> Result<Vec<u8>, Failure> {
     Ok(bytes)
 }
 
-/// Writes `pem` to a new file and prints `summary`; or, for `-`, prints `pem` alone.
+/// Writes `pem` to a new file and prints `summary`; or, for standard output, prints `pem` alone.
 pub fn deliver(path: &Path, pem: &str, summary: &str) -> Result<(), Failure> {
+    deliver_for(Readers::Anyone, path, pem, summary)
+}
+
+pub fn deliver_for(readers: Readers, path: &Path, pem: &str, summary: &str) -> Result<(), Failure> {
     if is_standard(path) {
         return print(pem);
     }
-    create(path, pem).map_err(|error| Failure::from(error).about(path))?;
-    print(summary)
-}
-
-fn create(path: &Path, text: &str) -> io::Result<()> {
-    let mut file = File::create_new(path)?;
-    let written = file.write_all(text.as_bytes()).and_then(|()| file.sync_all());
-    if written.is_err() {
-        // Half a file would stand in the way of the next attempt.
-        let _ = fs::remove_file(path);
-    }
-    written
+    let write = || {
+        let mut file = Output::create_new(path, readers)?;
+        file.write_all(pem.as_bytes()).and_then(|()| file.finish())
+    };
+    write().map_err(|error| Failure::from(error).about(path))?;
+    if files::is_standard_output(path) { Ok(()) } else { print(summary) }
 }
 
 pub fn print(text: &str) -> Result<(), Failure> {

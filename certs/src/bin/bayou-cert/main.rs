@@ -8,6 +8,7 @@ use std::path::Path;
 use std::process::ExitCode;
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
+use bayou_certs::files::Readers;
 use bayou_certs::{
     CertError, Chain, DeviceKey, Revocation, RevocationSet, Rights, Root, Terms, decode_text,
     expiry_after, format_time,
@@ -55,11 +56,7 @@ fn run(command: Command, now_secs: u64) -> Result<(), Failure> {
 
 fn keygen(out: &Path) -> Result<(), Failure> {
     let key = DeviceKey::generate()?;
-    if files::is_standard(out) {
-        return print(&key.to_pem());
-    }
-    key.save(out)?;
-    print(&format!("{}\n", key.id()))
+    files::deliver_for(Readers::Maker, out, &key.to_pem(), &format!("{}\n", key.id()))
 }
 
 fn terms(member: &Member, default_rights: Rights, now_secs: u64) -> Result<Terms, CertError> {
