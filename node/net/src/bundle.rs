@@ -1,14 +1,14 @@
 //! Sync by file.
 
 use std::fs::File;
-use std::io::{BufReader, Seek, SeekFrom};
+use std::io::{BufReader, Seek, SeekFrom, Write};
 use std::path::{Path, PathBuf};
 
-use bayou_certs::DeviceId;
+use bayou_certs::{DeviceId, files};
 use bayou_core::{Error, LARGEST_PART_BYTES, Result, read_part};
 
 use crate::Collection;
-use crate::directory::{NewFile, at};
+use crate::directory::at;
 
 /// What goes into a bundle. The default is everything, for every server, in one file.
 #[derive(Clone, Debug, Default)]
@@ -58,14 +58,20 @@ impl Collection {
 
     /// Writes a signed and encrypted bundle to `path`, and any further parts to `path.2` and so on.
     ///
-    /// Gives the files that it wrote.
+    /// Gives the files that it wrote. A link, a pipe or a device is written through, though only a
+    /// plain file can have further parts. A file that holds a private key is refused.
     pub async fn create_bundle(
         &self,
         path: impl AsRef<Path>,
         bundle: Bundle,
     ) -> Result<Vec<PathBuf>> {
         let (id, writer, path) = (self.id(), self.node.running()?.writer.clone(), path.as_ref());
-        self.node.0.directory.refuse_own(path)?;
+        if bundle.max_bytes.is_some() && files::is_stream(path) {
+            return Err(Error::invalid(format!(
+                "{} is no plain file, so the bundle cannot be split into parts beside it",
+                path.display()
+            )));
+        }
         let max_bytes = bundle.max_bytes.unwrap_or(u64::MAX);
         let part_bytes = max_bytes.min(LARGEST_PART_BYTES as u64) as usize;
         let mut bundler = writer
@@ -73,8 +79,9 @@ impl Collection {
                 writer.engine.begin_bundle(id, bundle.since.as_deref(), &bundle.readers, part_bytes)
             })
             .await?;
-        let (mut files, mut paths, mut file_bytes) =
-            (vec![NewFile::at(path)], vec![path.to_owned()], 0);
+        let directory = &self.node.0.directory;
+        let (mut file, mut file_bytes) = (directory.binary_output(path)?, 0);
+        let (mut current, mut full) = (path.to_owned(), Vec::new());
         loop {
             let part;
             (part, bundler) = writer
@@ -83,14 +90,18 @@ impl Collection {
             let Some(part) = part else { break };
             file_bytes += part.len() as u64;
             if file_bytes > max_bytes {
-                let next = path.with_added_extension((paths.len() + 1).to_string());
-                files.push(NewFile::at(&next));
-                paths.push(next);
-                file_bytes = part.len() as u64;
+                full.push((file.close().map_err(at(&current))?, current));
+                current = path.with_added_extension((full.len() + 1).to_string());
+                (file, file_bytes) = (directory.binary_output(&current)?, part.len() as u64);
             }
-            files.last().map_or(Ok(()), |file| file.append(&part))?;
+            file.write_all(&part).map_err(at(&current))?;
         }
-        files.into_iter().try_for_each(NewFile::keep)?;
+        full.push((file.close().map_err(at(&current))?, current));
+        let mut paths = Vec::new();
+        for (draft, path) in full {
+            draft.map_or(Ok(()), files::ClosedDraft::keep).map_err(at(&path))?;
+            paths.push(path);
+        }
         Ok(paths)
     }
 

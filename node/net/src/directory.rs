@@ -1,24 +1,23 @@
 //! A node's data directory: its lock, its keys, and the files of each collection.
 
-use std::fs::{self, DirBuilder, File, OpenOptions};
+use std::fs::{self, File};
 use std::io::{self, Write};
-use std::os::unix::fs::{DirBuilderExt, OpenOptionsExt};
+use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
-use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering};
 
+use bayou_certs::files::{self, Draft, Output, Readers, name_of_draft};
 use bayou_certs::{CollectionId, DeviceKey};
-use bayou_core::{Disk, Error, Result};
-use redb::StorageBackend;
+use bayou_core::{Error, Result};
 use rustix::fs::{FlockOperation, flock};
 
 pub(crate) const STORE: &str = "bayou";
-/// A copy of the certificate in the store, so that a store can be rebuilt however damaged it is.
 pub(crate) const CERTIFICATE: &str = "pem";
+pub(crate) const RENEWAL: &str = "renewed.pem";
 pub(crate) const CLIENT: &str = "client";
 pub(crate) const ROOT_KEY: &str = "root-key";
 pub(crate) const REBUILDING: &str = "rebuilding";
 pub(crate) const RESTORING: &str = "restoring";
+pub(crate) const STREAMING: &str = "streaming";
 const DEVICE_KEY: &str = "device.key";
 const COLLECTIONS: &str = "collections";
 const LOCK: &str = "lock";
@@ -44,8 +43,15 @@ impl Directory {
             if path.exists() && !path.is_dir() {
                 return Err(Error::invalid(format!("{} is not a directory", path.display())));
             }
-            DirBuilder::new().recursive(true).mode(0o700).create(&collections).map_err(at(path))?;
-            sync_parent(path).map_err(at(path))?;
+            files::create_folders(path)
+                .and_then(|()| files::create_folder(&collections))
+                .map_err(at(path))?;
+        }
+        if let Some(owner) = files::other_owner(path)
+            && collections.is_symlink()
+            && collections.metadata().map_err(at(path))?.uid() != owner
+        {
+            return Err(at(&collections)(files::planted_link()));
         }
         fs::canonicalize(path).map(Self).map_err(at(path))
     }
@@ -59,7 +65,7 @@ impl Directory {
     /// This is `flock` itself, because on Android neither redb nor the standard library locks at all.
     pub(crate) fn try_lock(&self) -> Result<Option<Lock>> {
         let path = self.0.join(LOCK);
-        let file = private().open(&path).map_err(at(&path))?;
+        let file = files::open_or_create(&path, Readers::FoldersOwner).map_err(at(&path))?;
         match flock(&file, FlockOperation::NonBlockingLockExclusive) {
             Ok(()) => Ok(Some(Lock(file))),
             Err(rustix::io::Errno::WOULDBLOCK) => Ok(None),
@@ -78,7 +84,7 @@ impl Directory {
         drafts_in(&self.0.join(COLLECTIONS)).for_each(|(_, draft)| drop(fs::remove_file(draft)));
         for (name, draft) in drafts_in(&self.0) {
             match name.as_str() {
-                RESTORING => drop(fs::remove_file(draft)),
+                RESTORING | STREAMING => drop(fs::remove_file(draft)),
                 // A rebuild lets go of the node's lock for a moment, but not of its own.
                 REBUILDING if matches!(Self(draft.clone()).try_lock(), Ok(Some(_))) => {
                     drop(fs::remove_dir_all(draft))
@@ -98,7 +104,7 @@ impl Directory {
                     path.display()
                 )));
             }
-            match DeviceKey::generate()?.save(&path) {
+            match DeviceKey::generate()?.save_for(&path, Readers::FoldersOwner) {
                 Err(error) if error.kind() != io::ErrorKind::AlreadyExists => {
                     return Err(error.into());
                 }
@@ -108,21 +114,15 @@ impl Directory {
         Ok(DeviceKey::load(&path)?)
     }
 
-    /// Refuses to let a user's output take the place of one of the node's own files.
-    pub(crate) fn refuse_own(&self, path: &Path) -> Result<()> {
-        let folder =
-            std::path::absolute(path).ok().and_then(|path| path.parent()?.canonicalize().ok());
-        let is_reserved =
-            path.file_name().is_some_and(|name| OWN_FILES.iter().any(|own| name == *own));
-        if folder.is_some_and(|folder| {
-            folder == self.0.join(COLLECTIONS) || (folder == self.0 && is_reserved)
-        }) {
-            return Err(Error::invalid(format!(
-                "{} is kept for the node's own files",
-                path.display()
-            )));
+    /// Begins a file that a user asked for, and that no terminal could show.
+    pub(crate) fn binary_output(&self, path: &Path) -> Result<Output> {
+        refuse_own(&self.0, path)?;
+        let output =
+            Output::create(path, Readers::Maker.outside(&self.0, path)).map_err(at(path))?;
+        if output.is_terminal() {
+            return Err(Error::invalid(format!("{} is a terminal", path.display())));
         }
-        Ok(())
+        Ok(output)
     }
 
     pub(crate) fn file(&self, collection: CollectionId, kind: &str) -> PathBuf {
@@ -133,7 +133,12 @@ impl Directory {
     pub(crate) fn list(&self, kind: &str) -> Result<Vec<CollectionId>> {
         let folder = self.0.join(COLLECTIONS);
         let mut ids = Vec::new();
-        for entry in fs::read_dir(&folder).map_err(at(&folder))? {
+        let entries = match fs::read_dir(&folder) {
+            // It was removed under the node, which `status` must still be able to say.
+            Err(error) if error.kind() == io::ErrorKind::NotFound => return Ok(ids),
+            entries => entries.map_err(at(&folder))?,
+        };
+        for entry in entries {
             let name = entry.map_err(at(&folder))?.file_name();
             let stem = name.to_str().and_then(|name| name.strip_suffix(kind)?.strip_suffix('.'));
             ids.extend(stem.and_then(|stem| stem.parse::<CollectionId>().ok()));
@@ -143,145 +148,51 @@ impl Directory {
     }
 }
 
-/// A store in a file.
-pub(crate) struct FileDisk {
-    pub path: PathBuf,
-    has_journal: bool,
-    was_opened: AtomicBool,
-}
-
-impl FileDisk {
-    /// A store that is in use, with its journal beside it.
-    pub(crate) fn journalled(path: &Path) -> Arc<Self> {
-        Arc::new(Self { path: path.into(), has_journal: true, was_opened: false.into() })
+/// Refuses to let a user's output take the place of a file of the node in `directory`.
+pub fn refuse_own(directory: &Path, output: &Path) -> Result<()> {
+    let is = |folder: &Path, own: &Path| own.canonicalize().is_ok_and(|own| own == folder);
+    let is_own = |path: &Path| {
+        let is_reserved =
+            path.file_name().is_some_and(|name| OWN_FILES.iter().any(|own| name == *own));
+        let folder = path.parent().and_then(|folder| folder.canonicalize().ok());
+        folder.is_some_and(|folder| {
+            is(&folder, &directory.join(COLLECTIONS)) || (is_reserved && is(&folder, directory))
+        })
+    };
+    // The name may be a link to one of the node's files, or be one of them and a link.
+    let names = [std::path::absolute(output), files::destination(output)];
+    if names.iter().flatten().any(|path| is_own(path)) {
+        return Err(Error::invalid(format!(
+            "{} is kept for the node's own files",
+            output.display()
+        )));
     }
-
-    /// A store that must be whole in its one file, as a draft or a backup is.
-    pub(crate) fn alone(path: &Path) -> Arc<Self> {
-        Arc::new(Self { path: path.into(), has_journal: false, was_opened: false.into() })
-    }
-}
-
-impl Disk for FileDisk {
-    fn open(&self) -> io::Result<Box<dyn StorageBackend>> {
-        if self.was_opened.swap(true, Ordering::Relaxed) {
-            forget_cached_pages(&self.path);
-        }
-        open_backend(&self.path)
-    }
-
-    fn open_journal(&self) -> io::Result<Option<Box<dyn StorageBackend>>> {
-        self.has_journal.then(|| open_backend(&journal_of(&self.path))).transpose()
-    }
-}
-
-fn open_backend(path: &Path) -> io::Result<Box<dyn StorageBackend>> {
-    let file = private().open(path)?;
-    if file.metadata()?.len() == 0 {
-        sync_parent(path)?;
-    }
-    Ok(Box::new(redb::backends::FileBackend::new(file)))
-}
-
-/// After a sync that failed, Linux may go on showing pages that it will never write.
-fn forget_cached_pages(path: &Path) {
-    let Ok(_file) = File::open(path) else { return };
-    #[cfg(any(target_os = "linux", target_os = "android"))]
-    let _ = rustix::fs::fadvise(_file, 0, None, rustix::fs::Advice::DontNeed);
-}
-
-fn journal_of(store: &Path) -> PathBuf {
-    store.with_added_extension("journal")
-}
-
-/// Renames a store that is closed. At every moment it has its journal beside it.
-pub(crate) fn move_store(from: &Path, to: &Path) -> Result<()> {
-    let journal = journal_of(from);
-    replace_file(&journal_of(to), &read_if_there(&journal)?.unwrap_or_default())?;
-    fs::rename(from, to).and_then(|()| sync_parent(to)).map_err(at(from))?;
-    // One that is left behind does no harm: its records fit no other store.
-    let _ = fs::remove_file(journal);
     Ok(())
 }
 
-/// Opens or makes a file that only its owner can use.
-pub(crate) fn private() -> OpenOptions {
-    let mut options = OpenOptions::new();
-    options.read(true).write(true).create(true).mode(0o600);
-    options
-}
-
-/// A place beside `path` that nothing else has.
-pub(crate) fn draft_of(path: &Path) -> PathBuf {
-    let mut draft = path.as_os_str().to_owned();
-    draft.push(format!(".{:08x}.part", fastrand::u32(..)));
-    draft.into()
-}
-
-/// The name from which [`draft_of`] made this one, if it did.
-fn name_of_draft(draft: &Path) -> Option<&str> {
-    let (name, number) = draft.file_name()?.to_str()?.strip_suffix(".part")?.rsplit_once('.')?;
-    (number.len() == 8 && number.bytes().all(|digit| digit.is_ascii_hexdigit())).then_some(name)
-}
-
-/// A file that takes its name only once it is whole and on disk.
-pub(crate) struct NewFile {
-    pub draft: PathBuf,
-    path: PathBuf,
-}
-
-impl NewFile {
-    pub(crate) fn at(path: &Path) -> Self {
-        Self { draft: draft_of(path), path: path.into() }
-    }
-
-    pub(crate) fn append(&self, bytes: &[u8]) -> Result<()> {
-        private()
-            .append(true)
-            .open(&self.draft)
-            .and_then(|mut file| file.write_all(bytes))
-            .map_err(at(&self.path))
-    }
-
-    pub(crate) fn keep(self) -> Result<()> {
-        File::open(&self.draft)
-            .and_then(|file| file.sync_all())
-            .and_then(|()| fs::rename(&self.draft, &self.path))
-            .and_then(|()| sync_parent(&self.path))
-            .map_err(at(&self.path))
-    }
-}
-
-impl Drop for NewFile {
-    fn drop(&mut self) {
-        // It is already gone if it was kept.
-        let _ = fs::remove_file(&self.draft);
-    }
+/// Begins one of the node's own files.
+pub(crate) fn draft(path: &Path) -> Result<Draft> {
+    Draft::of(path, Readers::FoldersOwner).map_err(at(path))
 }
 
 pub(crate) fn replace_file(path: &Path, bytes: &[u8]) -> Result<()> {
-    let file = NewFile::at(path);
-    file.append(bytes)?;
-    file.keep()
+    let draft = draft(path)?;
+    draft.file().write_all(bytes).and_then(|()| draft.keep()).map_err(at(path))
 }
 
 pub(crate) fn read_if_there(path: &Path) -> Result<Option<Vec<u8>>> {
-    match fs::read(path) {
+    match files::read(path) {
         Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(None),
         other => other.map(Some).map_err(at(path)),
     }
-}
-
-fn sync_parent(path: &Path) -> io::Result<()> {
-    let parent = path.parent().filter(|parent| !parent.as_os_str().is_empty());
-    File::open(parent.unwrap_or(Path::new(".")))?.sync_all()
 }
 
 /// Names the file in an I/O error. A path that leads nowhere is the caller's mistake.
 pub(crate) fn at(path: &Path) -> impl Fn(io::Error) -> Error {
     move |error| {
         use io::ErrorKind::{IsADirectory, NotADirectory, NotFound};
-        let is_mistake = matches!(error.kind(), NotFound | IsADirectory | NotADirectory);
+        let is_mistake = matches!(error.kind(), NotFound | IsADirectory | NotADirectory)
+            || files::is_refusal(&error);
         if is_mistake { Error::invalid(error) } else { Error::failed(error) }.at(path.display())
     }
 }

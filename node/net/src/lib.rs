@@ -48,11 +48,14 @@
 mod bundle;
 #[doc(hidden)]
 pub mod call;
+mod certificate;
 mod collection;
 mod directory;
+mod disk;
 mod host;
 mod link;
 mod live;
+mod marker;
 mod membership;
 mod network;
 mod node;
@@ -62,6 +65,7 @@ mod rebuild;
 mod remote;
 mod runtime;
 mod session;
+mod stores;
 mod upkeep;
 mod writer;
 

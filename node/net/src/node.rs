@@ -1,24 +1,26 @@
 //! A node: one device, its data directory, and the collections in it.
 
-use std::collections::BTreeMap;
 use std::fmt;
 use std::path::Path;
 use std::sync::{Arc, Mutex, PoisonError, RwLock};
 use std::thread::JoinHandle;
 use std::time::Duration;
 
+use bayou_certs::files::Readers;
 use bayou_certs::{Chain, CollectionId, DeviceId, DeviceKey, Rights, Root};
-use bayou_core::{Client, Device, Engine, Error, Reader, Replica, Result};
+use bayou_core::{Device, Disk, Engine, Error, ErrorKind, Reader, Replica, Result};
 use serde::{Deserialize, Serialize};
 use tokio::sync::watch;
 
-use crate::directory::{self, Directory, FileDisk, Lock, NewFile};
+use crate::directory::{self, Directory, Lock, at};
+use crate::disk::FileDisk;
 use crate::host::SystemHost;
 use crate::live::Feeds;
 use crate::network::NetworkHandle;
 use crate::remote::Clients;
 use crate::runtime::Runtime;
-use crate::writer::{Input, WriterHandle};
+use crate::stores::{Store, Stores};
+use crate::writer::{Input, Writer, WriterHandle};
 use crate::{Collection, Network, Options, lock};
 
 /// One device's copy of its collections.
@@ -62,8 +64,7 @@ pub(crate) struct Running {
     pub writer: WriterHandle,
     pub network: NetworkHandle,
     pub clients: Clients,
-    /// For each store, a reader or why it would not open.
-    readers: RwLock<BTreeMap<CollectionId, Result<Reader>>>,
+    stores: Stores,
     /// Marked when the node stops.
     pub stopping: watch::Sender<()>,
 }
@@ -115,7 +116,7 @@ impl Node {
         let root_key = DeviceKey::generate()?;
         let path =
             self.0.directory.file(Root::create(&root_key, name)?.collection(), directory::ROOT_KEY);
-        root_key.save(&path)?;
+        root_key.save_for(&path, Readers::FoldersOwner)?;
         self.create_with_root_key(name, &root_key)
             .await
             .inspect_err(|_| drop(std::fs::remove_file(&path)))
@@ -143,7 +144,8 @@ impl Node {
 
     /// Becomes a member by a certificate in PEM form, with nobody in reach.
     ///
-    /// Joining again with a new certificate replaces the old one, and keeps the data.
+    /// Joining again with a new certificate replaces the old one, and keeps the data. If the store
+    /// is too damaged to take it, the certificate is kept for [`rebuild`](Self::rebuild).
     pub async fn join(&self, certificate: impl AsRef<[u8]>) -> Result<Membership> {
         self.join_with(Chain::from_pem(certificate.as_ref())?).await
     }
@@ -151,22 +153,8 @@ impl Node {
     pub(crate) async fn join_with(&self, chain: Chain) -> Result<Membership> {
         let (running, root) = (self.running()?, chain.root().clone());
         let (id, replica) = (root.collection(), chain.rights().contains(Rights::SERVER));
-        if self.reader(id).is_ok() {
-            let store = self.0.directory.file(id, directory::STORE);
-            running
-                .writer
-                .ask(move |writer| {
-                    writer.engine.with_replica(id, |replica| replica.renew(chain.clone()))?;
-                    keep_certificate(&store, &chain);
-                    // Peers know this device by its old certificate until it connects again.
-                    writer
-                        .engine
-                        .connection_ids()
-                        .into_iter()
-                        .for_each(|connection| writer.engine.hang_up(connection));
-                    Ok(())
-                })
-                .await?;
+        if self.reader(id).is_ok() || (replica && self.has_store(id)) {
+            self.renew(chain).await?;
         } else if replica {
             self.add_replica(id, |device, disk| Replica::join(device, disk, chain).map(drop))
                 .await?;
@@ -174,6 +162,32 @@ impl Node {
             running.clients.open(id, Some(chain)).await?;
         }
         Ok(Membership { collection: id, name: root.name().into(), replica })
+    }
+
+    fn has_store(&self, id: CollectionId) -> bool {
+        self.0.directory.file(id, directory::STORE).exists()
+    }
+
+    async fn renew(&self, chain: Chain) -> Result<()> {
+        let (running, id) = (self.running()?, chain.root().collection());
+        let (directory, new) = (self.0.directory.clone(), chain.clone());
+        let renew = move |writer: &mut Writer| {
+            writer.engine.with_replica(id, |replica| directory.renew(replica, new))?;
+            // Peers know this device by its old certificate until it connects again.
+            for connection in writer.engine.connection_ids() {
+                writer.engine.hang_up(connection);
+            }
+            Ok(())
+        };
+        let renewed = async { self.reader(id).map(|_| running.writer.ask(renew))?.await };
+        match renewed.await {
+            Err(error) if error.kind() == ErrorKind::Failed && error != Error::stopped() => {
+                self.0.directory.keep_renewal(&chain, &running.device)?;
+                tracing::warn!(%error, "the certificate is kept until the store can take it");
+                Ok(())
+            }
+            renewed => renewed,
+        }
     }
 
     /// Has `fill` make a store, and only then gives the file its name, so a crash leaves no half of one.
@@ -187,16 +201,17 @@ impl Node {
         running
             .writer
             .ask(move |writer| {
-                if path.exists() {
+                // One that was removed while it was open is still held.
+                if path.exists() || matches!(shared.stores.get(id), Some(Store::Open { .. })) {
                     return Err(Error::invalid(format!(
                         "this node already has a store of collection {id}"
                     )));
                 }
-                writer.engine.check_room()?;
-                let file = NewFile::at(&path);
-                fill(shared.device.clone(), FileDisk::alone(&file.draft))?;
-                file.keep()?;
-                shared.load(&mut writer.engine, id, &path)
+                shared.stores.check_room()?;
+                let draft = directory::draft(&path)?;
+                fill(shared.device.clone(), FileDisk::alone(draft.path()))?;
+                draft.keep().map_err(at(&path))?;
+                shared.stores.open(&mut writer.engine, id)
             })
             .await?;
         running.network.collections_changed();
@@ -206,38 +221,13 @@ impl Node {
     /// The collections that this node belongs to.
     pub fn memberships(&self) -> Result<Vec<Membership>> {
         let running = self.running()?;
-        let readers = running.readers.read().unwrap_or_else(PoisonError::into_inner).clone();
-        let name = |id: CollectionId, reader: Result<Reader>| match reader {
-            Ok(reader) => reader.root().name().to_owned(),
-            Err(_) => self
-                .kept_certificate(id)
-                .map(|chain| chain.root().name().into())
-                .unwrap_or_default(),
-        };
-        let mut all: Vec<_> = readers
-            .iter()
-            .map(|(id, reader)| Membership {
-                collection: *id,
-                name: name(*id, reader.clone()),
-                replica: true,
-            })
-            .collect();
-        for id in self
-            .0
-            .directory
-            .list(directory::CLIENT)?
-            .into_iter()
-            .filter(|id| !readers.contains_key(id))
-        {
-            all.push(Membership { collection: id, name: running.clients.name(id), replica: false });
-        }
-        Ok(all)
-    }
-
-    /// The copy of this device's certificate that lies beside a store.
-    pub(crate) fn kept_certificate(&self, id: CollectionId) -> Result<Chain> {
-        let path = self.0.directory.file(id, directory::CERTIFICATE);
-        Ok(Chain::from_pem(&std::fs::read(&path).map_err(directory::at(&path))?)?)
+        let replicas = running.stores.names();
+        let mut clients = self.0.directory.list(directory::CLIENT)?;
+        clients.retain(|id| !replicas.contains_key(id));
+        let replicas = replicas.into_iter().map(|(id, name)| (id, name, true));
+        let clients = clients.into_iter().map(|id| (id, running.clients.name(id), false));
+        let membership = |(collection, name, replica)| Membership { collection, name, replica };
+        Ok(replicas.chain(clients).map(membership).collect())
     }
 
     /// Finds a collection by name or id, or with `None` the only one.
@@ -284,6 +274,7 @@ impl Node {
 
     /// Serves `now`, and keeps `asked` for the next resuming.
     async fn serve_as(&self, now: Network, asked: Network) -> Result<Vec<String>> {
+        self.open_all_stores()?;
         let addresses = self.running()?.network.serve(now).await?;
         let mut life = lock(&self.0.life);
         (life.network, life.is_serving) = (Some((asked, addresses.clone())), life.owned.is_some());
@@ -304,6 +295,7 @@ impl Node {
     ///
     /// This is for a phone's background time. Progress made before the limit is kept.
     pub async fn sync_now(&self, limit: Duration) -> Result<usize> {
+        self.open_all_stores()?;
         let running = self.running()?;
         let replicas = self
             .memberships()?
@@ -366,14 +358,27 @@ impl Node {
     }
 
     pub(crate) fn reader(&self, id: CollectionId) -> Result<Reader> {
-        let found = self
-            .running()?
-            .readers
-            .read()
-            .unwrap_or_else(PoisonError::into_inner)
-            .get(&id)
-            .cloned();
-        found.unwrap_or_else(|| Err(Error::invalid("this device is a client of the collection and holds no replica, so it can only read and write rows through a server, which it must name")))
+        match self.running()?.store(id)? {
+            Some(Store::Open { reader, .. }) => Ok(reader),
+            Some(Store::Failed(error)) => Err(error),
+            _ => Err(Error::invalid(
+                "this device is a client of the collection and holds no replica, so it can only read and write rows through a server, which it must name",
+            )),
+        }
+    }
+
+    /// Fails if the files of an open store were removed or replaced.
+    pub(crate) fn check_in_place(&self, id: CollectionId) -> Result<()> {
+        match self.running()?.store(id)? {
+            Some(Store::Open { disk, .. }) => disk.check_in_place(),
+            _ => Ok(()),
+        }
+    }
+
+    /// For work that concerns every collection, on a node that opens stores on demand.
+    pub(crate) fn open_all_stores(&self) -> Result<()> {
+        let running = self.running()?;
+        running.stores.names().into_keys().try_for_each(|id| running.store(id).map(drop))
     }
 
     /// Runs a future on the node's own runtime, and stops it if the caller stops waiting.
@@ -395,37 +400,18 @@ impl fmt::Debug for Node {
 }
 
 impl Running {
-    /// Opens a store, and notes its reader or why there is none.
-    pub(crate) fn load(&self, engine: &mut Engine, id: CollectionId, path: &Path) -> Result<()> {
-        let reader = open_store(&self.device, engine, path);
-        self.readers.write().unwrap_or_else(PoisonError::into_inner).insert(id, reader.clone());
-        reader.map(drop)
-    }
-}
-
-fn open_store(device: &Device, engine: &mut Engine, path: &Path) -> Result<Reader> {
-    let replica = Replica::open(device.clone(), FileDisk::journalled(path))
-        .map_err(|error| error.at(path.display()))?;
-    let (id, reader) = (replica.id(), replica.reader());
-    keep_certificate(path, replica.chain());
-    engine.add(replica)?;
-    if let Err(error) = inherit_from_client(engine, id, &path.with_extension(directory::CLIENT)) {
-        tracing::warn!(%error, "could not take over the writes that this device made as a client");
-    }
-    Ok(reader)
-}
-
-fn inherit_from_client(engine: &mut Engine, id: CollectionId, file: &Path) -> Result<()> {
-    let Some(stored) = directory::read_if_there(file)? else { return Ok(()) };
-    engine.inherit(id, Client::runs_left_behind(&stored)?)
-}
-
-fn keep_certificate(store: &Path, chain: &Chain) {
-    let (path, pem) = (store.with_extension(directory::CERTIFICATE), chain.to_pem());
-    if std::fs::read(&path).ok().is_none_or(|kept| kept != pem.as_bytes())
-        && let Err(error) = directory::replace_file(&path, pem.as_bytes())
-    {
-        tracing::warn!(%error, "could not keep a copy of the certificate");
+    /// A store, which is opened if this is its first use. Never call this on the writer's thread.
+    fn store(self: &Arc<Self>, id: CollectionId) -> Result<Option<Store>> {
+        match self.stores.get(id) {
+            Some(Store::Unneeded { .. }) => {}
+            found => return Ok(found),
+        }
+        let (running, (opened, wait)) = (self.clone(), std::sync::mpsc::channel());
+        self.writer.tell(move |writer| {
+            running.stores.need(&mut writer.engine, id);
+            let _ = opened.send(());
+        });
+        wait.recv().map(|()| self.stores.get(id)).map_err(|_| Error::stopped())
     }
 }
 
@@ -433,23 +419,10 @@ impl Inner {
     fn run(&self, life: &mut Life, locked: Lock) -> Result<()> {
         let host =
             Arc::new(SystemHost::new(self.directory.clone(), self.options.cache_dir.as_deref()));
-        let Options { cache_bytes, retention, .. } = self.options;
+        let Options { cache_bytes, retention, on_demand, .. } = self.options;
         let device = Device { key: self.key.clone(), host: host.clone(), cache_bytes, retention };
         let mut engine = Engine::new(device.key.id(), host.clone());
-        let mut readers = BTreeMap::new();
-        for id in self.directory.list(directory::STORE)? {
-            // One damaged store must not keep the others from opening.
-            let reader =
-                open_store(&device, &mut engine, &self.directory.file(id, directory::STORE));
-            match &reader {
-                Err(error) if error.kind() == bayou_core::ErrorKind::Unauthorized => {
-                    return Err(error.clone());
-                }
-                Err(error) => tracing::error!(%error, "a store would not open"),
-                Ok(_) => {}
-            }
-            readers.insert(id, reader);
-        }
+        let stores = Stores::find(device.clone(), self.directory.clone(), &mut engine, on_demand)?;
         let (writer, thread) =
             WriterHandle::spawn(engine, host, self.feeds.clone(), self.runtime.handle().clone())?;
         let (network, network_ended) = NetworkHandle::spawn(
@@ -464,7 +437,7 @@ impl Inner {
             writer,
             network,
             clients,
-            readers: RwLock::new(readers),
+            stores,
             stopping: watch::Sender::default(),
         };
         *self.running.write().unwrap_or_else(PoisonError::into_inner) = Some(Arc::new(running));

@@ -18,6 +18,7 @@ pub struct Options {
     pub(crate) cache_dir: Option<PathBuf>,
     pub(crate) cache_bytes: usize,
     pub(crate) retention: Retention,
+    pub(crate) on_demand: bool,
 }
 
 impl Options {
@@ -30,6 +31,7 @@ impl Options {
             cache_dir: None,
             cache_bytes: 32 << 20,
             retention: Retention::default(),
+            on_demand: false,
         }
     }
 
@@ -65,6 +67,12 @@ impl Options {
     pub fn keep_log_for(mut self, age: Duration) -> Self {
         self.retention.age = age;
         self
+    }
+
+    /// Opens each store only when it is first used, or when the node begins to serve.
+    #[doc(hidden)]
+    pub fn on_demand(self) -> Self {
+        Self { on_demand: true, ..self }
     }
 
     /// Opens the node. It uses no network until it is told to.

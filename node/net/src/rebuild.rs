@@ -2,10 +2,12 @@
 
 use std::path::PathBuf;
 
+use bayou_certs::files;
 use bayou_core::{Replica, Result, Salvaged};
 use serde::{Deserialize, Serialize};
 
-use crate::directory::{self, FileDisk, move_store};
+use crate::directory::{self, at};
+use crate::disk::{FileDisk, move_store};
 use crate::network::Target;
 use crate::options::in_use;
 use crate::{Node, Options};
@@ -46,14 +48,19 @@ impl Node {
     /// The old store stays in use until the new one is whole; then the node is suspended for a moment.
     pub async fn rebuild(&self, collection: &str, address: &str) -> Result<Rebuilt> {
         let id = self.find(Some(collection))?.collection;
-        let (device, chain) = (self.running()?.device.clone(), self.kept_certificate(id)?);
-        let (directory, now_us) = (&self.0.directory, device.host.wall_us());
-        let dir = directory::draft_of(&directory.path().join(directory::REBUILDING));
+        let (device, directory) = (self.running()?.device.clone(), &self.0.directory);
+        let (renewal, now_us) = (directory.renewal(id, &device), device.host.wall_us());
+        let is_renewed = renewal.is_some();
+        let chain = renewal.map_or_else(|| directory.kept_certificate(id), Ok)?;
+        // The others have yet to hear of a renewed certificate, and joining tells them.
+        let create = if is_renewed { Replica::join } else { Replica::recreate };
+        let dir = files::draft_of(&directory.path().join(directory::REBUILDING));
+        files::create_folder(&dir).map_err(at(&dir))?;
         let options = Options { dir, create: true, ..self.0.options.clone() };
         let workshop = Workshop(options.device_key(device.key).open()?);
         workshop
             .0
-            .add_replica(id, |device, disk| Replica::recreate(device, disk, chain).map(drop))
+            .add_replica(id, move |device, disk| create(device, disk, chain).map(drop))
             .await?;
         let fresh = workshop.0.collection_by_id(id)?;
         fresh

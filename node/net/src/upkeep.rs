@@ -1,11 +1,14 @@
 //! Compacting, checking, backing up and restoring a store.
 
+use std::fs::File;
+use std::io;
 use std::path::Path;
 use std::time::Duration;
 
 use bayou_core::{Error, Replica, Result, Verified, View};
 
-use crate::directory::{self, FileDisk, NewFile, at};
+use crate::directory::{self, at};
+use crate::disk::FileDisk;
 use crate::{Collection, Membership, Node};
 
 /// How long shrinking waits for readers to finish.
@@ -33,6 +36,7 @@ impl Collection {
     /// Checks every checksum, chain and signature, the indexes, and the digest of the committed state.
     pub async fn verify(&self) -> Result<Verified> {
         let reader = self.node.reader(self.id())?;
+        self.node.check_in_place(self.id())?;
         self.node
             .0
             .runtime
@@ -41,17 +45,28 @@ impl Collection {
     }
 
     /// Copies the store as it is now to a file, while the node goes on. The copy holds no key.
+    ///
+    /// A link, a pipe or a device is written through. A file that holds a private key is refused.
     pub async fn backup(&self, path: impl AsRef<Path>) -> Result<()> {
         let (reader, path) = (self.node.reader(self.id())?, path.as_ref().to_owned());
-        self.node.0.directory.refuse_own(&path)?;
+        let directory = self.node.0.directory.clone();
         self.node
             .0
             .runtime
             .run_blocking(move || {
-                let file = NewFile::at(&path);
-                file.append(&[])?;
-                reader.read(View::Full, |reading| reading.copy_to(FileDisk::alone(&file.draft)))?;
-                file.keep()
+                let mut output = directory.binary_output(&path)?;
+                let copy_to = |file: &Path| {
+                    reader.read(View::Full, |reading| reading.copy_to(FileDisk::alone(file)))
+                };
+                if let Some(draft) = output.draft_path() {
+                    copy_to(draft)?;
+                } else {
+                    // A store is not written from front to back.
+                    let whole = directory::draft(&directory.path().join(directory::STREAMING))?;
+                    copy_to(whole.path())?;
+                    io::copy(&mut whole.file(), &mut output).map_err(at(&path))?;
+                }
+                output.finish().map_err(at(&path))
             })
             .await
     }
@@ -61,17 +76,16 @@ impl Node {
     /// Takes a [`backup`](Collection::backup) of this device as its store of a collection that it lacks.
     pub async fn restore(&self, backup: impl AsRef<Path>) -> Result<Membership> {
         let (device, backup) = (self.running()?.device.clone(), backup.as_ref().to_owned());
-        let copy = NewFile::at(&self.0.directory.path().join(directory::RESTORING));
+        let copy = directory::draft(&self.0.directory.path().join(directory::RESTORING))?;
         let (copy, id) = self
             .0
             .runtime
             .run_blocking(move || {
-                copy.append(&[])?;
-                let mut from = std::fs::File::open(&backup).map_err(at(&backup))?;
-                std::io::copy(&mut from, &mut directory::private().open(&copy.draft)?)
+                File::open(&backup)
+                    .and_then(|mut from| io::copy(&mut from, &mut copy.file()))
                     .map_err(at(&backup))?;
                 let check = || {
-                    let replica = Replica::open(device, FileDisk::alone(&copy.draft))?;
+                    let replica = Replica::open(device, FileDisk::alone(copy.path()))?;
                     replica
                         .reader()
                         .read(View::Full, |reading| reading.verify())
@@ -81,7 +95,7 @@ impl Node {
                 Ok((copy, id))
             })
             .await?;
-        self.add_replica(id, move |_, disk| Ok(std::fs::rename(&copy.draft, &disk.path)?)).await?;
+        self.add_replica(id, move |_, disk| Ok(copy.keep_as(disk.path())?)).await?;
         self.find(Some(&id.to_string()))
     }
 }

@@ -4,18 +4,17 @@
 
 mod request;
 
-use std::path::Path;
 use std::time::Duration;
 
-pub use bayou_certs::{decode_text, format_time, parse_duration};
+pub use bayou_certs::{decode_text, files, format_time, parse_duration};
 pub use bayou_core::limits;
-use bayou_core::{Error, Guarantees, Result, Row, WriteId, params_of};
+use bayou_core::{Error, Guarantees, Result, Row, Status, WriteId, params_of};
 use serde::Serialize;
 use serde_json::json;
 
 pub use self::request::{Operation, Request, Scope, Terms};
 use crate::collection::no_such_write;
-use crate::directory::Directory;
+pub use crate::directory::refuse_own;
 use crate::{Bundle, Collection, DeviceKey, Grant, Membership, Network, Node, Remote, Session};
 
 const TICKET_LIFETIME: Duration = Duration::from_secs(3600);
@@ -46,11 +45,6 @@ pub fn is_ticket(text: &str) -> bool {
 /// Whether this error says only that the node was suspended or closed at the time.
 pub fn is_stopped(error: &Error) -> bool {
     *error == Error::stopped()
-}
-
-/// Refuses to let an output take the place of a file of the node in `dir`.
-pub fn refuse_own(dir: &Path, output: &Path) -> Result<()> {
-    Directory::open(dir, false)?.refuse_own(output)
 }
 
 fn open_session(scope: &Scope) -> Result<Option<Session>> {
@@ -120,12 +114,21 @@ impl Call<'_> {
                     (operation, None) if !membership.replica => {
                         self.as_client(&membership, operation).await
                     }
-                    (operation, None) => {
-                        let collection =
-                            self.scoped(node.collection_by_id(membership.collection)?).await?;
-                        self.on_data(&collection, operation).await
-                    }
+                    (operation, None) => self.on_store(&membership, operation).await,
                 }
+            }
+        }
+    }
+
+    async fn on_store(&mut self, membership: &Membership, operation: Operation) -> Result<()> {
+        let Membership { collection: id, name, .. } = membership;
+        match (self.node.collection_by_id(*id), operation) {
+            (Err(why), Operation::Status {}) if !is_stopped(&why) => {
+                self.give(Status::of_unopened(self.node.device(), *id, name, &why))
+            }
+            (collection, operation) => {
+                let collection = self.scoped(collection?).await?;
+                self.on_data(&collection, operation).await
             }
         }
     }

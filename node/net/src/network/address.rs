@@ -168,12 +168,17 @@ pub(super) fn source_towards(remote: SocketAddr) -> Option<IpAddr> {
 }
 
 pub(super) fn listening_socket(text: &str) -> Result<SocketAddr> {
-    let by_name =
-        || std::net::ToSocketAddrs::to_socket_addrs(text).ok()?.min_by_key(SocketAddr::is_ipv6);
-    let socket = Target::parse(text)?.addresses.first().and_then(socket_of).or_else(by_name);
-    socket.ok_or_else(|| {
-        Error::invalid(format!("cannot listen on {text:?}: expected an IP address and a port"))
-    })
+    if let Some(socket) = Target::parse(text)?.addresses.first().and_then(socket_of) {
+        return Ok(socket);
+    }
+    let wrong =
+        || Error::invalid(format!("cannot listen on {text:?}: expected an IP address and a port"));
+    match std::net::ToSocketAddrs::to_socket_addrs(text) {
+        Ok(found) => found.min_by_key(SocketAddr::is_ipv6).ok_or_else(wrong),
+        Err(error) if error.kind() == io::ErrorKind::InvalidInput => Err(wrong()),
+        // A name may resolve later, as once the network is up, so a service must try again.
+        Err(error) => Err(Error::failed(format!("cannot listen on {text:?}: {error}"))),
+    }
 }
 
 /// Finds a port, and that it is free: a listener shares its port with dials, and so

@@ -40,8 +40,9 @@ pub(super) struct Neighbours {
 impl Neighbours {
     pub(super) fn new(me: PeerId, file: PathBuf) -> Self {
         let now = tokio::time::Instant::now();
+        let stored = bayou_certs::files::read(&file).unwrap_or_default();
         let remembered: Vec<String> =
-            std::fs::read_to_string(&file).unwrap_or_default().lines().map(String::from).collect();
+            String::from_utf8_lossy(&stored).lines().map(String::from).collect();
         let mut mesh = Mesh::new(now, fastrand::u64(..));
         for target in remembered.iter().rev().filter_map(|line| Target::parse(line).ok()) {
             mesh.learn(target, super::mesh::Origin::Found, now);

@@ -1,11 +1,14 @@
 //! Backing up, restoring and rebuilding.
 
 use std::fs;
+use std::time::Duration;
 
 use bayou::ErrorKind::{Failed, Invalid, Unauthorized};
 use bayou::{DeviceKey, Grant};
 
-use crate::support::{Home, NAME, Site, count, increment, note, notes, refused, soon};
+use crate::support::{
+    Home, NAME, Site, count, increment, let_clock_pass, note, notes, refused, soon,
+};
 
 #[tokio::test]
 async fn a_restored_replica_writes_before_it_syncs_and_nothing_is_lost() {
@@ -118,4 +121,69 @@ async fn a_write_made_during_a_rebuild_is_kept_whether_or_not_that_succeeds() {
     assert_eq!(notes(&primary), ["a", "b"]);
     let names = fs::read_dir(home.path("site-1")).unwrap().map(|entry| entry.unwrap().file_name());
     assert!(names.into_iter().all(|name| !name.to_string_lossy().ends_with(".part")));
+}
+
+#[tokio::test]
+async fn a_ruined_store_whose_certificate_has_expired_is_rebuilt_with_a_new_one() {
+    let home = Home::new();
+    let primary = home.primary().await;
+    let brief = Grant::new().expires_in(Duration::from_secs(3));
+    home.granted("box", &primary, brief).await.close();
+    fs::write(home.path(&format!("box/collections/{}.bayou", primary.id())), [0x55; 8192]).unwrap();
+    let_clock_pass(4).await;
+    let node = home.node("box");
+    refused(soon(node.rebuild(NAME, &primary.address)).await, Unauthorized, "expired");
+
+    let anothers = primary.grant(home.node("other").device(), Grant::new()).await.unwrap();
+    refused(node.join(anothers).await, Unauthorized, "wrong device");
+    node.join(primary.grant(node.device(), Grant::new()).await.unwrap()).await.unwrap();
+    node.close();
+    let node = home.node("box");
+    soon(node.rebuild(NAME, &primary.address)).await.unwrap();
+    let rebuilt = Site::serving(node).await;
+    note(&rebuilt, "renewed").await;
+    rebuilt.meet(&primary).await;
+    assert_eq!(notes(&primary.committed()), ["renewed"]);
+}
+
+#[tokio::test]
+async fn a_store_that_was_open_but_failing_takes_its_new_certificate_when_it_opens_again() {
+    let home = Home::new();
+    let [primary, phone] = home.sites().await;
+    let file = |kind: &str| home.path(&format!("site-1/collections/{}.{kind}", primary.id()));
+    fs::remove_file(file("bayou.journal")).unwrap();
+    let renewed = primary.grant(phone.node.device(), Grant::new()).await.unwrap();
+    phone.node.join(&renewed).await.unwrap();
+    phone.node.suspend();
+    phone.node.resume().await.unwrap();
+    assert_eq!(fs::read_to_string(file("pem")).unwrap(), renewed);
+    assert!(!file("renewed.pem").exists());
+}
+
+#[tokio::test]
+async fn a_node_whose_directory_was_moved_says_so_and_takes_no_write() {
+    let home = Home::new();
+    let site = home.primary().await;
+    note(&site, "before").await;
+    fs::rename(home.path("primary"), home.path("moved")).unwrap();
+    refused(site.write(increment()).await, Failed, "removed or moved");
+    assert_eq!(site.status().await.unwrap().warnings[0].kind, bayou::WarningKind::StoreDisplaced);
+    site.node.close();
+    assert!(!home.path("primary").exists());
+    assert_eq!(notes(&home.node("moved").collection(NAME).unwrap()), ["before"]);
+}
+
+#[tokio::test]
+async fn a_backup_goes_down_a_named_pipe() {
+    let (home, key) = (Home::new(), DeviceKey::generate().unwrap());
+    let node = home.options("old").device_key(key.clone()).open().unwrap();
+    let (data, pipe) = (node.create(NAME).await.unwrap(), home.path("pipe"));
+    note(&data, "kept").await;
+    assert!(std::process::Command::new("mkfifo").arg(&pipe).status().unwrap().success());
+    let new = home.options("new").device_key(key).open().unwrap();
+    let (sent, restored) =
+        soon(async { tokio::join!(data.backup(&pipe), new.restore(&pipe)) }).await;
+    sent.and(restored).unwrap();
+    assert_eq!(notes(&new.collection(NAME).unwrap()), ["kept"]);
+    assert!(!pipe.is_file());
 }
