@@ -112,6 +112,7 @@ impl Access {
                     None => Config::load(&self.dir, None)?
                         .options(&self.dir)?
                         .create(create)
+                        .on_demand()
                         .try_open()?,
                 },
             };

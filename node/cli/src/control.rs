@@ -6,13 +6,13 @@
 use std::fs::File;
 use std::io::{self, BufRead, BufReader, BufWriter, Read, Write};
 use std::os::fd::AsRawFd;
-use std::os::unix::fs::PermissionsExt;
+use std::os::unix::fs::{MetadataExt, PermissionsExt, lchown};
 use std::os::unix::net::{UnixListener, UnixStream};
 use std::path::{Path, PathBuf};
 use std::sync::{Arc, Condvar, Mutex, MutexGuard, PoisonError};
 use std::time::Duration;
 
-use bayou::call::{Operation, Request, Sink, call, limits};
+use bayou::call::{Operation, Request, Sink, call, files, limits};
 use bayou::{Error, Node, Result};
 use futures::executor::block_on;
 use serde::{Deserialize, Serialize};
@@ -51,6 +51,8 @@ pub struct Host {
     pub node: Node,
     dir: PathBuf,
     greeting: &'static str,
+    /// The directory's owner, if this process is root's and that is another user.
+    other_owner: Option<u32>,
     guests: Mutex<Guests>,
     guest_left: Condvar,
 }
@@ -65,12 +67,17 @@ struct Guests {
 impl Host {
     /// Unless `is_server`, the host stops when `serve` asks for the node.
     pub fn start(node: Node, dir: &Path, is_server: bool) -> Result<Arc<Self>> {
+        let other_owner = files::other_owner(dir);
         let listen = |path: &Path| {
             // The node's lock is held, so whatever is there was left by a process that died.
             let _ = std::fs::remove_file(path);
             let listener = UnixListener::bind(path)?;
-            std::fs::set_permissions(path, std::fs::Permissions::from_mode(0o600))
-                .map(|()| listener)
+            match other_owner {
+                // Setting the mode would follow a link, which that user could put here by now.
+                Some(owner) => lchown(path, Some(owner), Some(dir.metadata()?.gid()))?,
+                None => std::fs::set_permissions(path, std::fs::Permissions::from_mode(0o600))?,
+            }
+            Ok(listener)
         };
         let listener = with_path(dir, listen)
             .map_err(|error| Error::from(error).at(dir.join(SOCKET).display()))?;
@@ -79,6 +86,7 @@ impl Host {
             node,
             dir: dir.into(),
             greeting,
+            other_owner,
             guests: Mutex::default(),
             guest_left: Condvar::new(),
         });
@@ -110,13 +118,40 @@ impl Host {
         self.guests.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
+    /// The socket's mode says the same, but is set a moment after it appears.
+    fn admits(&self, stream: &UnixStream) -> bool {
+        let own = rustix::process::geteuid().as_raw();
+        user_of(stream).map_or(!cfg!(target_os = "linux"), |user| {
+            user == own || user == 0 || Some(user) == self.other_owner
+        })
+    }
+
+    /// Root lends the directory's owner the node, but not its own right to every file and port.
+    fn permit(&self, stream: &UnixStream, request: Request) -> Result<Request> {
+        use Operation::{ApplyBundles, Backup, CreateBundle, Restore, Serve};
+        let reaches_out = matches!(
+            request.operation,
+            Backup { .. }
+                | Restore { .. }
+                | CreateBundle { .. }
+                | ApplyBundles { .. }
+                | Serve { .. }
+        );
+        if reaches_out && self.other_owner.is_some() && user_of(stream) != Some(0) {
+            return Err(Error::failed(
+                "root has this node open, and uses no files or ports for another user; stop that command first",
+            ));
+        }
+        Ok(request)
+    }
+
     fn accept(self: Arc<Self>, listener: &UnixListener) {
         for stream in listener.incoming() {
             let mut guests = self.guests();
             if guests.are_turned_away {
                 return;
             }
-            let Some(stream) = stream.ok().filter(is_owner) else { continue };
+            let Some(stream) = stream.ok().filter(|stream| self.admits(stream)) else { continue };
             guests.busy += 1;
             drop(guests);
             let busy = Busy(self.clone());
@@ -138,13 +173,12 @@ impl Drop for Busy {
     }
 }
 
-/// The socket's mode says the same, but is set a moment after it appears.
-fn is_owner(stream: &UnixStream) -> bool {
+/// The user at the other end, where the system tells.
+fn user_of(_stream: &UnixStream) -> Option<u32> {
     #[cfg(target_os = "linux")]
-    return rustix::net::sockopt::socket_peercred(stream)
-        .is_ok_and(|peer| peer.uid == rustix::process::geteuid() || peer.uid.is_root());
+    return rustix::net::sockopt::socket_peercred(_stream).ok().map(|peer| peer.uid.as_raw());
     #[cfg(not(target_os = "linux"))]
-    stream.peer_addr().is_ok()
+    None
 }
 
 fn attend(busy: Busy, mut stream: &UnixStream) -> io::Result<()> {
@@ -156,7 +190,8 @@ fn attend(busy: Busy, mut stream: &UnixStream) -> io::Result<()> {
         host.stop();
         return Ok(());
     }
-    let request = Request::parse(&std::mem::take(&mut line));
+    let request =
+        Request::parse(&std::mem::take(&mut line)).and_then(|request| host.permit(stream, request));
     let waits = request.as_ref().is_ok_and(|request| waits_for_others(&request.operation));
     let _busy = (!waits).then_some(busy);
     let (mut watched, (hung_up, hang_up)) =

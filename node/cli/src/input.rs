@@ -5,7 +5,7 @@ use std::fs::File;
 use std::io::{self, BufRead, BufReader, Read};
 use std::path::Path;
 
-use bayou::call::{decode_text, limits};
+use bayou::call::{decode_text, files, limits};
 use bayou::{Error, Result, Write};
 use serde_json::value::RawValue;
 
@@ -29,6 +29,7 @@ pub fn file_error(error: io::Error) -> Error {
     use io::ErrorKind::{IsADirectory, NotADirectory, NotFound, PermissionDenied};
     match error.kind() {
         NotFound | IsADirectory | NotADirectory | PermissionDenied => Error::invalid(error),
+        _ if files::is_refusal(&error) => Error::invalid(error),
         _ => Error::failed(error),
     }
 }

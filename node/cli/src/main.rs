@@ -14,6 +14,7 @@ mod output;
 mod serve;
 mod signals;
 mod tabular;
+mod terminal;
 
 use std::path::PathBuf;
 use std::process::ExitCode;

@@ -7,6 +7,8 @@ use indicatif::{ProgressBar, ProgressStyle};
 use serde_json::Value;
 use tracing_subscriber::layer::SubscriberExt;
 
+use crate::terminal;
+
 /// A cell is cut to this on a terminal, but for the last of its row.
 const CELL_WIDTH: usize = 60;
 
@@ -33,6 +35,11 @@ pub fn write_error(error: io::Error) -> Error {
 
 pub fn line(text: &str) -> Result<()> {
     writeln!(io::stdout(), "{text}").map_err(write_error)
+}
+
+/// A result, which may hold any member's text.
+pub fn json_line(json: &str) -> Result<()> {
+    writeln!(terminal::stdout(), "{json}").map_err(write_error)
 }
 
 /// A remark on standard error.
@@ -64,14 +71,16 @@ pub fn hush_storage_panics() {
 pub fn report_warnings() {
     use tracing_subscriber::filter::Targets;
     let lines = tracing_subscriber::fmt::layer()
-        .with_writer(io::stderr)
+        .with_writer(terminal::log)
         .without_time()
         .with_target(false)
         .log_internal_errors(false);
     // A session's end and a store's damage reach the user as the command's own error.
     let wanted = Targets::new()
         .with_target("bayou_core", tracing::Level::WARN)
-        .with_target("bayou::membership", tracing::Level::WARN);
+        .with_target("bayou::certificate", tracing::Level::WARN)
+        .with_target("bayou::membership", tracing::Level::WARN)
+        .with_target("bayou::node", tracing::Level::WARN);
     let _ = tracing::subscriber::set_global_default(
         tracing_subscriber::registry().with(lines).with(wanted),
     );

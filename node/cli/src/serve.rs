@@ -8,6 +8,7 @@ use std::path::{Path, PathBuf};
 
 use bayou::{Error, Network, Node, Result};
 use clap::Args;
+use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use serde_json::json;
 use tracing::Level;
 use tracing_subscriber::filter::Targets;
@@ -18,7 +19,10 @@ use crate::access::Patience;
 use crate::commands::Context;
 use crate::config::{Config, LogFormat, LogLevel};
 use crate::control::{Guest, Host};
-use crate::{http, output, signals};
+use crate::{http, output, signals, terminal};
+
+/// The most that macOS grants, though it calls its hard limit unlimited.
+const APPLE_OPEN_FILES: u64 = 10_240;
 
 #[derive(Args)]
 pub struct ServeArgs {
@@ -66,6 +70,7 @@ pub fn run(context: &Context, args: ServeArgs) -> Result<()> {
         ));
     }
     start_logging(&config);
+    raise_file_limit();
     let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
     let node = take_node(dir, &config)?;
     let stopped = runtime.block_on(async { signals::stop_requested() })?;
@@ -114,6 +119,18 @@ impl ServeArgs {
         config.log_level = self.log_level.or(config.log_level);
         config.log_format = self.log_format.or(config.log_format);
         config
+    }
+}
+
+/// Each collection takes up to four files and each connection one, while the usual limit is 256 or 1,024.
+pub fn raise_file_limit() {
+    let Rlimit { current: Some(current), maximum } = getrlimit(Resource::Nofile) else { return };
+    let is_granted = |wanted: u64| {
+        wanted <= current
+            || setrlimit(Resource::Nofile, Rlimit { current: Some(wanted), maximum }).is_ok()
+    };
+    if !maximum.into_iter().chain([APPLE_OPEN_FILES]).any(is_granted) {
+        tracing::warn!(limit = current, "could not raise the limit on open files");
     }
 }
 
@@ -193,7 +210,8 @@ fn start_logging(config: &Config) {
         LogLevel::Info => Level::INFO,
         LogLevel::Debug => Level::DEBUG,
     };
-    let lines = fmt::layer().with_writer(io::stderr).with_target(false).log_internal_errors(false);
+    let lines =
+        fmt::layer().with_writer(terminal::log).with_target(false).log_internal_errors(false);
     let lines = match config.log_format.unwrap_or(LogFormat::Text) {
         LogFormat::Text => lines.boxed(),
         LogFormat::Json => lines.json().flatten_event(true).boxed(),

@@ -36,6 +36,7 @@ pub(super) fn run(
         {
             guest.ask_to_yield();
         }
+        crate::serve::raise_file_limit();
         let configured = Config::load(&context.access.dir, None)?.listen;
         let listen = [listen, configured].into_iter().find(|listen| !listen.is_empty());
         context.ask(Operation::Serve {

@@ -2,13 +2,15 @@
 
 use std::path::{Path, PathBuf};
 
+use bayou::call::files::Readers;
 use bayou::call::{Operation, Terms, is_ticket};
 use bayou::{DeviceKey, Error, Result};
 use serde_json::{Value, json};
 
-use super::{Context, invite, show, write_to};
+use super::files::{is_standard_output, write_text};
+use super::{Context, invite, show};
 use crate::args::{MemberCommand, PrimaryCommand, RootKeyArg, TermsArgs};
-use crate::input::{at, name_of, read_text};
+use crate::input::{at, file_error, name_of, read_text};
 use crate::output::{self, printable, text_of};
 
 const REVOKED: &str = "Revoked. Each device acts on it as soon as a sync brings it there.";
@@ -103,7 +105,8 @@ fn root_key_file(context: &Context, collection: &Value) -> PathBuf {
 fn init(context: &Context, name: String, key_file: Option<&Path>) -> Result<()> {
     let new_file = key_file.filter(|path| *path != Path::new("-") && !path.exists());
     if let Some(path) = new_file {
-        DeviceKey::generate()?.save(path).map_err(at(path))?;
+        let readers = Readers::Maker.outside(&context.access.dir, path);
+        DeviceKey::generate()?.save_for(path, readers).map_err(file_error)?;
     }
     let create = || {
         let root_key = key_file.map(read_key).transpose()?;
@@ -165,7 +168,7 @@ fn grant(
         return Err(Error::invalid("with --json, name a file instead of -"));
     }
     let mut certificates = 0;
-    write_to(context, out, |file| {
+    write_text(context, out, |file| {
         let granted = context.ask(Operation::Grant {
             device: device.clone(),
             terms,
@@ -177,14 +180,14 @@ fn grant(
     })?;
     let (kind, file) =
         (if certificates > 2 { "delegation" } else { "grant" }, printable(&out.to_string_lossy()));
-    match (file.as_str(), context.json) {
-        ("-", _) => Ok(()),
-        (_, true) => {
-            output::line(&json!({"device": device, "file": file, "kind": kind}).to_string())
-        }
-        (_, false) => output::line(&format!(
+    if context.json {
+        output::line(&json!({"device": device, "file": file, "kind": kind}).to_string())
+    } else if is_standard_output(out) {
+        Ok(())
+    } else {
+        output::line(&format!(
             "Wrote a {kind} to {file}. On the other device, run `bayou join {file}`."
-        )),
+        ))
     }
 }
 

@@ -1,6 +1,7 @@
 //! Turns each command into requests, and their results into output.
 
 pub mod data;
+mod files;
 mod invite;
 pub mod member;
 pub mod replica;
@@ -11,6 +12,7 @@ use std::fs::File;
 use std::io::{self, BufRead, BufReader, BufWriter, Read, Seek, Write};
 use std::path::{Path, PathBuf};
 
+use bayou::call::files::{Readers, is_stream, open_or_create};
 use bayou::call::{Operation, Request, Scope, decode_text, parse_duration};
 use bayou::{Error, Result};
 use serde_json::Value;
@@ -19,7 +21,7 @@ use tempfile::SpooledTempFile;
 use crate::access::Access;
 use crate::args::SessionArgs;
 use crate::input::at;
-use crate::{output, signals};
+use crate::{output, signals, terminal};
 
 /// Results beyond this wait in a temporary file.
 const SPOOL_BYTES: usize = 4 << 20;
@@ -118,7 +120,7 @@ impl Caller<'_> {
             self.scope.guarantees.as_deref().map(str::parse::<bayou::Guarantees>).transpose()?;
             // Whoever has the file's lock may be waiting for the node.
             self.context.access.release();
-            let (file, token) = open_session(&path)?;
+            let (file, token) = open_session(&self.context.access.dir, &path)?;
             (self.scope.session, self.session_file) = (Some(token), Some((file, path)));
         }
         Ok(self)
@@ -169,7 +171,7 @@ impl Caller<'_> {
         if !is_json {
             return show(&lines.collect::<Result<Vec<_>>>()?);
         }
-        let mut out = BufWriter::new(io::stdout().lock());
+        let mut out = BufWriter::new(terminal::stdout());
         lines.try_for_each(|line| writeln!(out, "{}", line?).map_err(output::write_error))?;
         out.flush().map_err(output::write_error)
     }
@@ -194,19 +196,21 @@ impl Caller<'_> {
             if is_watch && last.replace(result.clone()).is_some_and(|last| last == result) {
                 return Ok(());
             }
-            if is_json { output::line(&result) } else { show(&result) }
+            if is_json { output::json_line(&result) } else { show(&result) }
         })
     }
 }
 
-fn open_session(path: &Path) -> Result<(File, String)> {
-    let file = File::options()
-        .read(true)
-        .write(true)
-        .create(true)
-        .truncate(false)
-        .open(path)
-        .map_err(at(path))?;
+/// The token is rewritten in place, under its file's lock, and only over another token.
+fn open_session(dir: &Path, path: &Path) -> Result<(File, String)> {
+    bayou::call::refuse_own(dir, path)?;
+    if is_stream(path) && !path.is_file() {
+        return Err(Error::invalid(format!(
+            "{} is no plain file, which a session needs, to read its token back",
+            path.display()
+        )));
+    }
+    let file = open_or_create(path, Readers::Anyone.outside(dir, path)).map_err(at(path))?;
     let mut bytes = Vec::new();
     file.lock()
         .and_then(|()| (&file).take(TOKEN_BYTES).read_to_end(&mut bytes))
@@ -221,46 +225,4 @@ fn open_session(path: &Path) -> Result<(File, String)> {
 
 fn parse(line: &str) -> Result<Value> {
     serde_json::from_str(line).map_err(Error::failed)
-}
-
-/// The node may be open in a process with another working directory.
-fn absolute(path: &Path) -> Result<PathBuf> {
-    std::path::absolute(path).map_err(|error| Error::invalid(error).at(path.display()))
-}
-
-/// A file that takes its name only once it is whole. It is made first, so that a bad path changes nothing.
-fn new_file(path: &Path) -> Result<tempfile::NamedTempFile> {
-    if path.is_dir() {
-        return Err(Error::invalid(format!("{} is a directory", path.display())));
-    }
-    let permissions = std::os::unix::fs::PermissionsExt::from_mode(0o666);
-    let made = tempfile::Builder::new()
-        .permissions(permissions)
-        .tempfile_in(absolute(path)?.parent().unwrap_or(path));
-    made.map_err(|error| at(path)(error.kind().into()))
-}
-
-/// Has `write` fill a file, or standard output for `-`.
-fn write_to(
-    context: &Context,
-    path: &Path,
-    write: impl FnOnce(&mut dyn Write) -> Result<()>,
-) -> Result<()> {
-    if path == Path::new("-") {
-        let mut out = BufWriter::new(io::stdout().lock());
-        return write(&mut out).and_then(|()| out.flush().map_err(output::write_error));
-    }
-    bayou::call::refuse_own(&context.access.dir, path)?;
-    // A device or a pipe is written to, not replaced.
-    if path.metadata().is_ok_and(|found| !found.is_file() && !found.is_dir()) {
-        return write(&mut File::create(path).map_err(at(path))?);
-    }
-    let mut file = BufWriter::new(new_file(path)?);
-    write(&mut file)?;
-    let file = file.into_inner().map_err(|error| at(path)(error.into_error()))?;
-    file.as_file()
-        .sync_all()
-        .and_then(|()| file.persist(path).map_err(|error| error.error))
-        .map(drop)
-        .map_err(at(path))
 }

@@ -1,16 +1,16 @@
 //! Commands that sync a replica and look after it.
 
 use std::io::IsTerminal;
-use std::path::{Path, PathBuf};
+use std::path::Path;
 
 use bayou::call::Operation;
 use bayou::{Error, Result};
-use serde_json::Value;
-use tempfile::NamedTempFile;
+use serde_json::{Value, json};
 
-use super::{Context, absolute, parse, show};
+use super::files::{Piped, absolute, is_standard_output, is_stream, send_to_stream};
+use super::{Context, parse, show};
 use crate::args::{BundleCommand, ReplicaCommand};
-use crate::input::{at, name_of, open, read_text};
+use crate::input::{name_of, read_text};
 use crate::output::{self, count, number, size, text_of};
 
 pub fn run(context: &Context, command: ReplicaCommand) -> Result<()> {
@@ -45,7 +45,7 @@ pub fn run(context: &Context, command: ReplicaCommand) -> Result<()> {
             let store_bytes = number(&context.ask(Operation::Status {})?[0]["store_bytes"]);
             let sentence = format!("Compacted. The store takes {}.", size(store_bytes));
             output::line(&if context.json {
-                serde_json::json!({"store_bytes": store_bytes}).to_string()
+                json!({"store_bytes": store_bytes}).to_string()
             } else {
                 sentence
             })
@@ -56,21 +56,7 @@ pub fn run(context: &Context, command: ReplicaCommand) -> Result<()> {
                     .map(|(field, noun)| count(number(&checked[field]), noun));
             format!("No damage found in {rows}, {blocks} and {runs}.")
         }),
-        ReplicaCommand::Backup { file } if file == Path::new("-") => {
-            if context.json {
-                return Err(Error::invalid("with --json, name a file instead of -"));
-            }
-            to_standard_output(context, |file| Operation::Backup { file })
-        }
-        ReplicaCommand::Backup { file } => {
-            context.tell(Operation::Backup { file: absolute(&file)? }, |_| {
-                format!(
-                    "Wrote {}. To restore it you also need {}.",
-                    file.display(),
-                    context.access.dir.join("device.key").display()
-                )
-            })
-        }
+        ReplicaCommand::Backup { file } => backup(context, &file),
         ReplicaCommand::Restore { file } => {
             context.access.create()?;
             let mut piped = Piped::default();
@@ -84,6 +70,27 @@ pub fn run(context: &Context, command: ReplicaCommand) -> Result<()> {
             context.tell(Operation::Rebuild { address }, rebuilt)
         }
     }
+}
+
+fn backup(context: &Context, file: &Path) -> Result<()> {
+    if file == Path::new("-") && context.json {
+        return Err(Error::invalid("with --json, name a file instead of -"));
+    }
+    if is_stream(file) {
+        send_to_stream(context, file, |file| Operation::Backup { file })?;
+    } else {
+        context.ask(Operation::Backup { file: absolute(file)? })?;
+        context.access.release();
+    }
+    if context.json || is_standard_output(file) {
+        return Ok(());
+    }
+    let key = context.access.dir.join("device.key");
+    output::line(&format!(
+        "Wrote {}. To restore it you also need {}.",
+        file.display(),
+        key.display()
+    ))
 }
 
 fn rebuilt(result: &Value) -> String {
@@ -116,6 +123,9 @@ fn bundle(context: &Context, command: BundleCommand) -> Result<()> {
             if file == Path::new("-") && (max_size.is_some() || context.json) {
                 return Err(Error::invalid("with --max-size or --json, name a file instead of -"));
             }
+            if is_stream(&file) && max_size.is_some() {
+                return Err(Error::invalid("with --max-size, name a plain file"));
+            }
             let in_summary_file = |error: Error| match &since {
                 Some(path) if error.to_string().starts_with("the summary") => {
                     error.at(name_of(path))
@@ -128,7 +138,7 @@ fn bundle(context: &Context, command: BundleCommand) -> Result<()> {
                 .map(read_text)
                 .transpose()?
                 .map(|text| parse(&text).map_or(text, |json| text_of(&json["summary"])));
-            if file != Path::new("-") {
+            if !is_stream(&file) {
                 let operation = Operation::CreateBundle {
                     file: absolute(&file)?,
                     since,
@@ -141,7 +151,13 @@ fn bundle(context: &Context, command: BundleCommand) -> Result<()> {
             }
             let operation =
                 |file| Operation::CreateBundle { file, since, readers, max_bytes: None };
-            to_standard_output(context, operation).map_err(in_summary_file)
+            let bytes = send_to_stream(context, &file, operation).map_err(in_summary_file)?;
+            let written = json!({"file": file.to_string_lossy(), "bytes": bytes});
+            match (is_standard_output(&file), context.json) {
+                (true, _) => Ok(()),
+                (false, true) => output::line(&written.to_string()),
+                (false, false) => show::columns(&[written], &["bytes", "file"], ""),
+            }
         }
         BundleCommand::Apply { files } => {
             let mut piped = Piped::default();
@@ -156,47 +172,6 @@ fn bundle(context: &Context, command: BundleCommand) -> Result<()> {
                 .map_err(|error| piped.named_in(error))
         }
     }
-}
-
-/// Runs an operation that writes a file, and prints that file.
-fn to_standard_output(
-    context: &Context,
-    operation: impl FnOnce(PathBuf) -> Operation,
-) -> Result<()> {
-    let scratch = tempfile::tempdir_in(scratch_place(context))?;
-    let file = scratch.path().join("piped");
-    context.ask(operation(file.clone()))?;
-    context.access.release();
-    std::io::copy(&mut open(&file)?, &mut std::io::stdout()).map(drop).map_err(output::write_error)
-}
-
-/// A copy of standard input, if that was named as a file.
-#[derive(Default)]
-struct Piped(Option<NamedTempFile>);
-
-impl Piped {
-    /// Where the node can read `file`.
-    fn place_of(&mut self, context: &Context, file: &Path) -> Result<PathBuf> {
-        if file != Path::new("-") {
-            return absolute(file);
-        }
-        let mut copy =
-            self.0.take().map_or_else(|| NamedTempFile::new_in(scratch_place(context)), Ok)?;
-        std::io::copy(&mut open(file)?, &mut copy).map_err(at(file))?;
-        Ok(self.0.insert(copy).path().to_owned())
-    }
-
-    /// Has an error name what the user gave, rather than its copy.
-    fn named_in(&self, error: Error) -> Error {
-        let Some(copy) = &self.0 else { return error };
-        let (path, name) = (copy.path().display().to_string(), name_of(Path::new("-")));
-        Error::new(error.kind(), error.to_string().replace(&path, &name))
-    }
-}
-
-/// Where a piped file waits. A service may have a temporary directory of its own.
-fn scratch_place(context: &Context) -> PathBuf {
-    if context.access.is_served() { context.access.dir.clone() } else { std::env::temp_dir() }
 }
 
 /// Draws the collection's long transfers until the bar is finished.

@@ -285,10 +285,13 @@ pub(super) fn status(status: &Value) -> Result<()> {
         ("store", output::size(number(&status["store_bytes"]))),
         ("peers", list(&status["peers"]).len().to_string()),
     ];
+    // Of a store that would not open, only whose it is can be known.
+    let is_unopened = list(&status["warnings"]).iter().any(|it| it["kind"] == "store_unopened");
     table(
         &[""; 0],
         facts
             .into_iter()
+            .filter(|(name, _)| !is_unopened || ["collection", "device"].contains(name))
             .map(|(name, fact)| vec![Cell::toned(name, Some(Tone::Heading)), fact.into()])
             .collect(),
         "",

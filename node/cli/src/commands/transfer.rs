@@ -7,7 +7,8 @@ use bayou::call::Operation;
 use bayou::{Error, Result, Write};
 use serde_json::json;
 
-use super::{Caller, Context, Spool, show, write_to};
+use super::files::write_text;
+use super::{Caller, Context, Spool, show};
 use crate::args::SessionArgs;
 use crate::input::{name_of, read_writes};
 use crate::output;
@@ -54,7 +55,8 @@ pub(super) fn import(
     options: &ReadOptions,
 ) -> Result<()> {
     Write::new().delete(table, "").check_alone()?;
-    context.ask(Operation::Status {})?;
+    // Fails before the file is read, if there is no store to take it.
+    context.ask(Operation::Indexes {})?;
     // The input may come from another command on this node.
     context.access.release();
     let bar =
@@ -125,7 +127,7 @@ pub(super) fn export(
             "--json prints JSON Lines; for another format leave it out, or give --out",
         ));
     }
-    write_to(caller.context, out.unwrap_or(Path::new("-")), |file| {
+    write_text(caller.context, out.unwrap_or(Path::new("-")), |file| {
         caller.call(Operation::Query {
             sql: format!("SELECT * FROM \"{}\"", table.replace('"', "\"\"")),
             params: Vec::new(),

@@ -1,10 +1,11 @@
 //! The bearer token, kept in the data directory.
 
-use std::fs::{self, Permissions};
+use std::fs::Permissions;
 use std::io::{self, Write};
 use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
 
+use bayou::call::files::{self, Draft, Readers};
 use bayou::{Error, Result};
 use subtle::ConstantTimeEq;
 
@@ -25,10 +26,11 @@ impl Token {
     pub(super) fn load_or_make(dir: &Path) -> Result<Self> {
         let path = dir.join(FILE);
         if !path.exists() {
-            make(dir, &path).map_err(at(&path))?;
+            make(&path).map_err(at(&path))?;
         }
-        if fs::metadata(&path).map_err(at(&path))?.permissions().mode() & 0o077 != 0 {
-            fs::set_permissions(&path, Permissions::from_mode(0o600)).map_err(at(&path))?;
+        let file = files::open(&path, false).map_err(at(&path))?;
+        if file.metadata().map_err(at(&path))?.permissions().mode() & 0o077 != 0 {
+            file.set_permissions(Permissions::from_mode(0o600)).map_err(at(&path))?;
             tracing::warn!(file = %path.display(), "others could read the HTTP token until now");
         }
         let secret = read_text(&path)?.trim().to_owned();
@@ -53,13 +55,10 @@ impl Token {
     }
 }
 
-/// A temporary file is private from the start, and takes its name only when it is whole.
-fn make(dir: &Path, path: &Path) -> io::Result<()> {
+fn make(path: &Path) -> io::Result<()> {
     let mut random = [0; RANDOM_BYTES];
     getrandom::fill(&mut random).map_err(|error| io::Error::other(error.to_string()))?;
-    let mut file = tempfile::NamedTempFile::new_in(dir)?;
-    writeln!(file, "{}", random.map(|byte| format!("{byte:02x}")).concat())?;
-    file.as_file().sync_all()?;
-    file.persist(path)?;
-    Ok(())
+    let draft = Draft::of(path, Readers::FoldersOwner)?;
+    writeln!(draft.file(), "{}", random.map(|byte| format!("{byte:02x}")).concat())?;
+    draft.keep_if_new()
 }

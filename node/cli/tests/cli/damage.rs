@@ -112,7 +112,8 @@ fn a_primary_whose_store_is_gone_is_rebuilt_under_serve() {
     laptop.meet(&office);
     fs::write(office.file("bayou"), [0xa5; 10_000]).unwrap();
     let (_served, peer) = (office.serve(), laptop.serve());
-    office.run(&["status"]).fails(1, &["damaged", "rebuild"]);
+    office.run(&["tables"]).fails(1, &["damaged", "rebuild"]);
+    assert_eq!(office.status()["warnings"][0]["kind"], "store_unopened");
     let name = laptop.one(&["collections"])["name"].take();
     let rebuilt = office.one(&["-c", name.as_str().unwrap(), "rebuild", &peer.address]);
     assert_eq!(rebuilt["kept_writes"], 0);
@@ -263,4 +264,16 @@ fn what_a_killed_rebuild_or_restore_left_is_cleared() {
         [workshop, backup, store, foreign].map(|path| path.exists()),
         [false, false, false, true]
     );
+}
+
+#[test]
+fn a_rebuild_needs_no_journal_and_leaves_one() {
+    let office = primary();
+    let (laptop, server) = (office.admit("laptop", &[]), office.serve());
+    laptop.put("unsent");
+    let journal = laptop.file("journal");
+    fs::remove_file(&journal).unwrap();
+    laptop.one(&["rebuild", &server.address]);
+    assert!(journal.exists());
+    assert_settled(&[&office, &laptop], &["unsent"]);
 }
