@@ -71,6 +71,15 @@ pub enum MemberCommand {
         /// Keep the root key in this file, made if absent, and not in the node
         #[arg(long, value_name = "FILE")]
         root_key: Option<PathBuf>,
+        /// Start at this level; 1 lets devices that run release 1 hold replicas [default: the newest]
+        #[arg(long, value_name = "N")]
+        level: Option<u8>,
+    },
+    /// Raise the collection to the newest level; run it on the primary
+    Upgrade {
+        /// Go on even if members run an older build; they get no commits until that is replaced
+        #[arg(long)]
+        force: bool,
     },
     /// Print this device's id
     Id,
@@ -113,6 +122,9 @@ pub enum MemberCommand {
         /// Publish a revocation made with `bayou-cert revoke`
         #[arg(long, value_name = "FILE", conflicts_with_all = ["device", "root_key"])]
         crl: Option<PathBuf>,
+        /// Revoke it in every collection where this node can
+        #[arg(long, conflicts_with = "crl")]
+        all_collections: bool,
         #[command(flatten)]
         root_key: RootKeyArg,
     },
@@ -143,6 +155,8 @@ pub enum PrimaryCommand {
         #[command(flatten)]
         root_key: RootKeyArg,
     },
+    /// Let this replica give up its commits for the rival chain that `status` warns of
+    GiveWay,
 }
 
 #[derive(Args)]
@@ -313,10 +327,23 @@ pub struct IndexArgs {
 
 #[derive(Subcommand)]
 pub enum ConflictsCommand {
-    /// Take a write off the list, on every replica
+    /// Take writes off the list, on every replica
     Dismiss {
-        /// The write's id
-        id: String,
+        /// The writes' ids
+        #[arg(value_name = "ID", required_unless_present = "all")]
+        ids: Vec<String>,
+        /// Every one that is committed
+        #[arg(long, conflicts_with = "ids")]
+        all: bool,
+    },
+    /// Make listed writes again, in their order; each takes effect at most once
+    Redo {
+        /// The writes' ids
+        #[arg(value_name = "ID", required_unless_present = "all")]
+        ids: Vec<String>,
+        /// This device's own committed conflicts, but none that was denied or lost
+        #[arg(long, conflicts_with = "ids")]
+        all: bool,
     },
 }
 

@@ -223,3 +223,11 @@ pub fn progress(total: Option<u64>, in_bytes: bool) -> ProgressBar {
         .with_style(style)
         .with_finish(indicatif::ProgressFinish::AndClear)
 }
+
+/// A length of time in its largest whole unit, as in `3 days`.
+pub fn age(secs: u64) -> String {
+    let units = [(86_400, "day"), (3_600, "hour"), (60, "minute")];
+    let (unit_secs, unit) =
+        units.into_iter().find(|(unit, _)| secs >= *unit).unwrap_or((1, "second"));
+    count(secs / unit_secs, unit)
+}

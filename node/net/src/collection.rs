@@ -136,7 +136,7 @@ impl Collection {
         self.save(self.node.reader(self.id())?.draft(writes)?).await
     }
 
-    async fn save(&self, drafts: Vec<Draft>) -> Result<Vec<Receipt>> {
+    pub(crate) async fn save(&self, drafts: Vec<Draft>) -> Result<Vec<Receipt>> {
         let batch =
             Batch { drafts, needs: Session::needs_to_write(self.session.as_ref(), self.id())? };
         let writer = self.node.running()?.writer.clone();
@@ -197,19 +197,6 @@ impl Collection {
     /// The writes that the log still holds, in the order in which they take effect.
     pub fn log(&self) -> Result<Vec<Entry>> {
         self.gather(|reading, emit| reading.log(None, emit))
-    }
-
-    /// The writes that ended as a conflict or were denied, with their content and the reason.
-    pub fn conflicts(&self) -> Result<Vec<Entry>> {
-        self.gather(|reading, emit| reading.conflicts(emit))
-    }
-
-    /// Takes a write off the list of conflicts, on every replica.
-    pub async fn dismiss(&self, id: WriteId) -> Result<Receipt> {
-        if !self.node.reader(self.id())?.read(View::Full, |reading| reading.is_conflict(id))? {
-            return Err(Error::not_found(format!("write {id} is not among the conflicts")));
-        }
-        self.save_one(Draft::dismiss(id)).await
     }
 
     /// Stores a merge procedure, written in Rhai, under a name. Adding it again is harmless.
@@ -275,7 +262,7 @@ impl Collection {
         })
     }
 
-    fn gather<T>(
+    pub(crate) fn gather<T>(
         &self,
         list: impl FnOnce(&Reading, &mut dyn FnMut(T) -> Result<()>) -> Result<()>,
     ) -> Result<Vec<T>> {

@@ -50,8 +50,10 @@ mod bundle;
 pub mod call;
 mod certificate;
 mod collection;
+mod conflicts;
 mod directory;
 mod disk;
+mod founding;
 mod host;
 mod link;
 mod live;
@@ -63,6 +65,7 @@ mod options;
 mod pump;
 mod rebuild;
 mod remote;
+mod revocation;
 mod runtime;
 mod session;
 mod stores;
@@ -80,6 +83,7 @@ pub use bayou_core::{
 
 pub use self::bundle::Bundle;
 pub use self::collection::Collection;
+pub use self::founding::Founding;
 pub use self::link::Link;
 pub use self::live::{Events, Watch};
 pub use self::membership::Grant;
@@ -87,6 +91,7 @@ pub use self::node::{Membership, Node};
 pub use self::options::{Network, Options};
 pub use self::rebuild::Rebuilt;
 pub use self::remote::Remote;
+pub use self::revocation::Access;
 pub use self::session::Session;
 
 #[cfg(doctest)]

@@ -1,9 +1,9 @@
-//! Letting devices in and out, and moving the primary role.
+//! Letting devices in, retiring, moving the primary role, and raising the level.
 
 use std::time::Duration;
 
-use bayou_certs::{DeviceId, DeviceKey, Revocation, Rights, Terms, expiry_after};
-use bayou_core::{Error, Member, Result, Ticket};
+use bayou_certs::{DeviceId, DeviceKey, Rights, Terms, expiry_after};
+use bayou_core::{Error, Member, Replica, Result, Ticket};
 
 use crate::network::Target;
 use crate::{Collection, Membership, Node};
@@ -133,25 +133,6 @@ impl Collection {
         self.change(|replica| replica.members()).await
     }
 
-    /// Voids each certificate of `device` that this one may, and all that were issued under them.
-    ///
-    /// Its committed writes stay, and the rest are denied.
-    pub async fn revoke(&self, device: DeviceId) -> Result<()> {
-        self.change(move |replica| replica.revoke(device, None)).await
-    }
-
-    /// As [`revoke`](Self::revoke), signed with a root key that the node does not keep.
-    pub async fn revoke_with_root_key(&self, device: DeviceId, root_key: &DeviceKey) -> Result<()> {
-        let root_key = root_key.clone();
-        self.change(move |replica| replica.revoke(device, Some(root_key))).await
-    }
-
-    /// Publishes a revocation that was made elsewhere, in PEM form.
-    pub async fn publish_revocation(&self, revocation: impl AsRef<[u8]>) -> Result<()> {
-        let revocation = Revocation::from_pem(&self.root, revocation.as_ref())?;
-        self.change(move |replica| replica.add_revocations(vec![revocation])).await
-    }
-
     /// Leaves for good through the node at `address`, which becomes primary if this one was.
     ///
     /// When this returns, that node has all of this one's writes on disk. The data stays readable.
@@ -180,7 +161,9 @@ impl Collection {
 
     /// Makes this device the primary in place of a lost one, with the root key that the node keeps.
     ///
-    /// Commits that this replica has not seen lose, and their writes are committed again.
+    /// Commits that this replica has not seen lose, and their writes are committed again. So sync first:
+    /// [`Status::last_commit_at`](crate::Status::last_commit_at) says how old this replica's last commit
+    /// is. A replica with no commit refuses.
     pub async fn take_over(&self) -> Result<()> {
         let root_key = self.node.running()?.device.host.root_key(self.id()).ok_or_else(|| {
             Error::unauthorized("right not held: taking over needs the collection's root key, which is not on this device")
@@ -191,6 +174,35 @@ impl Collection {
     /// As [`take_over`](Self::take_over), with a root key that the node does not keep.
     pub async fn take_over_with_root_key(&self, root_key: &DeviceKey) -> Result<()> {
         let root_key = root_key.clone();
-        self.change(move |replica| replica.take_over(&root_key)).await
+        self.settle_chains(move |replica| replica.take_over(&root_key)).await
+    }
+
+    /// Lets this replica give up its commits for the rival chain that it holds out against.
+    ///
+    /// This answers a warning of kind [`Standoff`](crate::WarningKind::Standoff). The replica moves at
+    /// its next sync, and keeps a backup of its old data in the node's directory.
+    pub async fn give_way(&self) -> Result<()> {
+        self.settle_chains(Replica::give_way).await
+    }
+
+    async fn settle_chains(
+        &self,
+        choose: impl FnOnce(&mut Replica) -> Result<()> + Send + 'static,
+    ) -> Result<()> {
+        self.change(choose).await?;
+        let (id, writer) = (self.id(), self.node.running()?.writer.clone());
+        writer.ask(move |writer| writer.engine.retry_refused(id)).await
+    }
+
+    /// Raises the collection to the newest level, and gives that. Call it on the primary.
+    ///
+    /// It refuses, and names them, while active servers have not been seen on a build that can follow.
+    pub async fn upgrade(&self) -> Result<u8> {
+        self.change(|replica| Ok(replica.upgrade(false)?.number())).await
+    }
+
+    /// As [`upgrade`](Self::upgrade), whoever is behind. They get no commits until their build is replaced.
+    pub async fn force_upgrade(&self) -> Result<u8> {
+        self.change(|replica| Ok(replica.upgrade(true)?.number())).await
     }
 }

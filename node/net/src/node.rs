@@ -6,8 +6,7 @@ use std::sync::{Arc, Mutex, PoisonError, RwLock};
 use std::thread::JoinHandle;
 use std::time::Duration;
 
-use bayou_certs::files::Readers;
-use bayou_certs::{Chain, CollectionId, DeviceId, DeviceKey, Rights, Root};
+use bayou_certs::{Chain, CollectionId, DeviceId, DeviceKey, Rights};
 use bayou_core::{Device, Disk, Engine, Error, ErrorKind, Reader, Replica, Result};
 use serde::{Deserialize, Serialize};
 use tokio::sync::watch;
@@ -109,37 +108,6 @@ impl Node {
     /// This device's id, which is its public key and its libp2p peer id.
     pub fn device(&self) -> DeviceId {
         self.0.key.id()
-    }
-
-    /// Makes a collection, with this device as its primary. Its root key is kept in the directory.
-    pub async fn create(&self, name: &str) -> Result<Collection> {
-        let root_key = DeviceKey::generate()?;
-        let path =
-            self.0.directory.file(Root::create(&root_key, name)?.collection(), directory::ROOT_KEY);
-        root_key.save_for(&path, Readers::FoldersOwner)?;
-        self.create_with_root_key(name, &root_key)
-            .await
-            .inspect_err(|_| drop(std::fs::remove_file(&path)))
-    }
-
-    /// Makes a collection under a root key that the node does not keep.
-    pub async fn create_with_root_key(
-        &self,
-        name: &str,
-        root_key: &DeviceKey,
-    ) -> Result<Collection> {
-        let (id, root_key, name) =
-            (Root::create(root_key, name)?.collection(), root_key.clone(), name.to_owned());
-        if self.memberships()?.iter().any(|held| held.name == name) {
-            return Err(Error::invalid(format!(
-                "this node already has a collection named {name:?}"
-            )));
-        }
-        self.add_replica(id, move |device, disk| {
-            Replica::found(device, disk, &root_key, &name, bayou_core::Level::NEWEST).map(drop)
-        })
-        .await?;
-        self.collection_by_id(id)
     }
 
     /// Becomes a member by a certificate in PEM form, with nobody in reach.

@@ -90,8 +90,11 @@ pub fn run(context: &Context, command: DataCommand) -> Result<()> {
         DataCommand::Conflicts { command: None, view } => {
             caller.committed(view.committed).run(Operation::Conflicts {}, show::conflicts)
         }
-        DataCommand::Conflicts { command: Some(ConflictsCommand::Dismiss { id }), .. } => {
-            caller.run(Operation::Dismiss { id }, show::receipts)
+        DataCommand::Conflicts {
+            command: Some(ConflictsCommand::Dismiss { ids, all }), ..
+        } => caller.run(Operation::DismissMany { ids, all }, show::receipts_if_any),
+        DataCommand::Conflicts { command: Some(ConflictsCommand::Redo { ids, all }), .. } => {
+            caller.run(Operation::Redo { ids, all }, show::receipts_if_any)
         }
         DataCommand::Receipt { id, wait, server } => {
             let (caller, operation) = (

@@ -1,9 +1,10 @@
 //! Commands about who belongs to a collection.
 
 use std::path::{Path, PathBuf};
+use std::time::SystemTime;
 
 use bayou::call::files::Readers;
-use bayou::call::{Operation, Terms, is_ticket};
+use bayou::call::{Operation, Terms, format_time, is_ticket};
 use bayou::{DeviceKey, Error, Result};
 use serde_json::{Value, json};
 
@@ -14,12 +15,21 @@ use crate::input::{at, file_error, name_of, read_text};
 use crate::output::{self, printable, text_of};
 
 const REVOKED: &str = "Revoked. Each device acts on it as soon as a sync brings it there.";
+const REVOKED_IN_PART: &str = "Revoked, but the device keeps other certificates. Revoke each where its issuer \
+    or the root key is, or for other collections on this node, with --all-collections.";
+const GIVING_WAY: &str = "At its next sync this replica moves to the rival chain, and keeps its old data as a backup in its directory.";
 const RETIRED: &str =
     "Retired. The peer has all of this device's writes, and the data here stays readable.";
 
 pub fn run(context: &Context, command: MemberCommand) -> Result<()> {
     match command {
-        MemberCommand::Init { name, root_key } => init(context, name, root_key.as_deref()),
+        MemberCommand::Init { name, root_key, level } => {
+            init(context, name, root_key.as_deref(), level)
+        }
+        MemberCommand::Upgrade { force } => context
+            .tell(Operation::Upgrade { force }, |upgraded| {
+                format!("The collection is at level {}.", upgraded["level"])
+            }),
         MemberCommand::Id => {
             context.access.create()?;
             context.tell(Operation::Id {}, |result| text_of(&result["device"]))
@@ -31,11 +41,12 @@ pub fn run(context: &Context, command: MemberCommand) -> Result<()> {
         MemberCommand::Grant { device, out, terms, root_key } => {
             grant(context, device, &out, terms.into(), &root_key)
         }
-        MemberCommand::Revoke { device, crl, root_key } => {
+        MemberCommand::Revoke { device, crl, root_key, all_collections } => {
             let operation = Operation::Revoke {
                 device,
                 revocation: crl.as_deref().map(read_text).transpose()?,
                 root_key: root_key.read()?,
+                all_collections,
             };
             let revoked = revoke(context, operation);
             revoked.map_err(|error| crl.iter().fold(error, |error, file| error.at(name_of(file))))
@@ -53,11 +64,28 @@ pub fn run(context: &Context, command: MemberCommand) -> Result<()> {
             let sentence = format!("Handed over. {device} starts to commit once it has synced.");
             context.tell(Operation::HandOver { device }, |_| sentence)
         }
-        MemberCommand::Primary(PrimaryCommand::TakeOver { root_key }) => context
-            .tell(Operation::TakeOver { root_key: root_key.read()? }, |_| {
-                "This device is now the primary.".into()
-            }),
+        MemberCommand::Primary(PrimaryCommand::TakeOver { root_key }) => {
+            take_over(context, root_key.read()?)
+        }
+        MemberCommand::Primary(PrimaryCommand::GiveWay) => {
+            context.tell(Operation::GiveWay {}, |_| GIVING_WAY.into())
+        }
     }
+}
+
+fn take_over(context: &Context, root_key: Option<String>) -> Result<()> {
+    let status = context.ask(Operation::Status {})?.remove(0);
+    context.tell(Operation::TakeOver { root_key }, |_| "This device is now the primary.".into())?;
+    let Some(secs) = status["last_commit_at"].as_u64() else { return Ok(()) };
+    let age_secs =
+        SystemTime::UNIX_EPOCH.elapsed().map_or(0, |now| now.as_secs()).saturating_sub(secs);
+    output::note(&format!(
+        "note: it goes on from commit {}, which arrived {} ago, at {}; any later commits lose to it",
+        status["csn"],
+        output::age(age_secs),
+        format_time(secs)
+    ));
+    Ok(())
 }
 
 fn revoke(context: &Context, operation: Operation) -> Result<()> {
@@ -71,8 +99,23 @@ fn revoke(context: &Context, operation: Operation) -> Result<()> {
         _ => None,
     };
     let before = standing();
-    context.tell(operation, |_| REVOKED.into())?;
+    let mut caller = context.caller();
+    caller.call(operation)?;
     let after = standing();
+    let kept = caller.finish()?.map(|line| super::parse(&line?)).collect::<Result<Vec<_>>>()?;
+    if !context.json {
+        output::line(if kept.is_empty() { REVOKED } else { REVOKED_IN_PART })?;
+    }
+    for access in &kept {
+        if context.json {
+            output::json_line(&access.to_string())?;
+        }
+        let issuer = access["issuer"].as_str().unwrap_or("the root key");
+        output::note(&format!(
+            "warning: the device still gets into {}, with a certificate from {issuer}",
+            printable(&text_of(&access["name"]))
+        ));
+    }
     for member in
         before.iter().filter(|member| after.iter().all(|left| left["device"] != member["device"]))
     {
@@ -102,19 +145,26 @@ fn root_key_file(context: &Context, collection: &Value) -> PathBuf {
     context.access.dir.join(format!("collections/{}.root-key", text_of(collection)))
 }
 
-fn init(context: &Context, name: String, key_file: Option<&Path>) -> Result<()> {
+fn init(context: &Context, name: String, key_file: Option<&Path>, level: Option<u8>) -> Result<()> {
     let new_file = key_file.filter(|path| *path != Path::new("-") && !path.exists());
     if let Some(path) = new_file {
         let readers = Readers::Maker.outside(&context.access.dir, path);
         DeviceKey::generate()?.save_for(path, readers).map_err(file_error)?;
     }
+    let is_used_key = key_file.is_some() && new_file.is_none();
     let create = || {
         let root_key = key_file.map(read_key).transpose()?;
         context.access.create()?;
         let mut caller = context.caller();
-        caller.call(Operation::Create { name, root_key }).map(|()| caller)
+        caller.call(Operation::Create { name, root_key, level }).map(|()| caller)
     };
     let caller = create().inspect_err(|_| drop(new_file.map(std::fs::remove_file)))?;
+    if is_used_key {
+        output::note(
+            "note: if this key and name have made a collection before, this starts a rival to it; to add a device \
+             to that one, use `bayou grant --root-key` and `bayou join`",
+        );
+    }
     caller.print(|results| {
         let made = &results[0];
         let default = root_key_file(context, &made["collection"]);

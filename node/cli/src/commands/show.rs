@@ -139,6 +139,13 @@ pub(super) fn receipts(receipts: &[Value]) -> Result<()> {
     Ok(())
 }
 
+pub(super) fn receipts_if_any(saved: &[Value]) -> Result<()> {
+    if saved.is_empty() {
+        output::note("no such conflicts");
+    }
+    receipts(saved)
+}
+
 /// What a write does, in a line.
 fn content(entry: &Value) -> String {
     let update = |update: &Value| {
@@ -170,8 +177,13 @@ fn content(entry: &Value) -> String {
                 list(&detail["columns"]).iter().map(text_of).collect::<Vec<_>>().join(" ")
             )
         }
+        "level" if detail.get("upgrade").is_some() => {
+            format!("upgrade to level {}", detail["upgrade"])
+        }
+        "level" => format!("its build reaches level {}", detail["reaches"]),
         _ => format!("{kind} {}", text_of(&detail["write"])),
     };
+    let text = if entry.get("redoes").is_some() { format!("again: {text}") } else { text };
     console::truncate_str(&printable(text.trim_end()), SUMMARY_CHARS, "…").into_owned()
 }
 
@@ -281,6 +293,7 @@ pub(super) fn status(status: &Value) -> Result<()> {
         ),
         ("device", text_of(&status["device"])),
         ("role", role),
+        ("level", status["level"].to_string()),
         ("writes", format!("{} committed, {} tentative", status["csn"], status["tentative"])),
         ("store", output::size(number(&status["store_bytes"]))),
         ("peers", list(&status["peers"]).len().to_string()),

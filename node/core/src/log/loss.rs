@@ -4,7 +4,9 @@
 //! makes the reason's start, `write ID `, and the wording for a fork, part of the stored format.
 
 use super::ids::WriteId;
+use crate::limits::REASON_BYTES;
 
+const FAILED: &str = "failed: ";
 const FORKED: &str = "was made by two copies of one device, and the other copy's log was committed";
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -32,6 +34,20 @@ impl Loss {
     }
 }
 
+/// The reason for listing again a write that had failed on a chain of commits that is gone.
+pub(crate) fn relisted(id: WriteId, reason: &str) -> String {
+    let mut reason = format!("write {id} {FAILED}{reason}");
+    reason.truncate(reason.floor_char_boundary(REASON_BYTES));
+    reason
+}
+
+/// The reason that people are shown, which for a write that was listed again is why it failed.
+pub(crate) fn shown<'r>(name: WriteId, reason: &'r str, op: &[u8]) -> &'r str {
+    let first = signed_id(name, reason, op)
+        .and_then(|id| reason.strip_prefix(&format!("write {id} {FAILED}")));
+    first.unwrap_or(reason)
+}
+
 /// The id that the write listed as `name` was signed under.
 pub(crate) fn signed_id(name: WriteId, reason: &str, op: &[u8]) -> Option<WriteId> {
     let id: WriteId = reason.strip_prefix("write ")?.split_once(' ')?.0.parse().ok()?;
@@ -40,5 +56,5 @@ pub(crate) fn signed_id(name: WriteId, reason: &str, op: &[u8]) -> Option<WriteI
 
 /// As [`signed_id`], unless that id has come to mean another write.
 pub(crate) fn origin(name: WriteId, reason: &str, op: &[u8]) -> Option<WriteId> {
-    signed_id(name, reason, op).filter(|_| !reason.ends_with(FORKED))
+    signed_id(name, reason, op).filter(|id| reason != Loss::Forked.reason(*id))
 }

@@ -60,15 +60,16 @@ impl Reading<'_> {
     pub fn conflicts(&self, emit: &mut dyn FnMut(Entry) -> Result<()>) -> Result<()> {
         self.each_listed(&mut |Listed { name, denied, csn, listing, .. }| {
             let receipt = Failure { denied, csn, listing: None }.receipt(name);
-            emit(Entry::new(receipt, listing.author, listing.op, Some(listing.reason)))
+            let reason = loss::shown(name, listing.reason, listing.op);
+            emit(Entry::new(receipt, listing.author, listing.op, Some(reason)))
         })
     }
 
-    /// The names of the entries that [`conflicts`](Self::conflicts) gives.
-    pub fn conflict_ids(&self) -> Result<Vec<WriteId>> {
+    /// The names of the committed entries among those that [`conflicts`](Self::conflicts) gives.
+    pub fn committed_conflicts(&self) -> Result<Vec<WriteId>> {
         let mut names = Vec::new();
         self.each_listed(&mut |listed| {
-            names.push(listed.name);
+            names.extend(listed.csn.map(|_| listed.name));
             Ok(())
         })?;
         Ok(names)

@@ -98,12 +98,18 @@ impl<Old: Readable, New: Readable> Differences<'_, Old, New> {
         {
             return Ok(None);
         }
-        // Listing a lost write under its own id gives the entry the name that it had.
-        let id = loss::signed_id(name, reason, op).unwrap_or(name);
-        match Op::decode(op) {
-            Ok(lost @ Op::Lost { .. }) => Draft::new(&lost).map(Some),
-            _ => Draft::new(&Op::Lost { id, author, reason, op }).map(Some),
+        if let Ok(lost @ Op::Lost { .. }) = Op::decode(op) {
+            return Draft::new(&lost).map(Some);
         }
+        // Listing a lost write under its own id gives the entry the name that it had.
+        let (id, reason) = match loss::signed_id(name, reason, op) {
+            Some(id) => (id, reason.into()),
+            None if self.old.get(&cell::log(name.log))?.is_some() => {
+                (name, loss::relisted(name, reason))
+            }
+            None => (name, reason.into()),
+        };
+        Draft::new(&Op::Lost { id, author, reason: &reason, op }).map(Some)
     }
 }
 

@@ -3,6 +3,10 @@
 //! Such a transaction goes to the journal, and to redb's memory only. A checkpoint is a commit that
 //! redb itself makes durable. Each begins a round with an id that no copy of the store shares, and
 //! the journal is then written again from its start. `docs/formats.md` specifies the records.
+//!
+//! A last record that is damaged would look like one that a crash tore, and be dropped. So each is
+//! written with a *spare*: a copy on the next page, with every bit inverted so that release 1 does
+//! not take it for a record. The next record writes over the spare.
 
 use redb::{BackendError, StorageBackend};
 use serde::{Deserialize, Serialize};
@@ -20,6 +24,7 @@ const SMALLEST_FILE_BYTES: u64 = 64 << 10;
 /// there, it can be replayed on a full disk.
 const CACHE_BYTES_PER_CHANGE: usize = 2 * 4096;
 
+const PAGE_BYTES: u64 = 4096;
 const ROUND_BYTES: usize = 16;
 /// Round, number, length.
 const HEADER_BYTES: usize = ROUND_BYTES + 4 + 4;
@@ -127,7 +132,10 @@ impl Journal {
     /// The changes of every record that can be read, of whatever round, and whether there are signs
     /// of one that cannot. A last record that a crash tore is such a sign too.
     pub(super) fn every_change(&self) -> Result<(Changes, bool)> {
-        let (bytes, mut changes) = (self.read()?, Changes::default());
+        let (mut bytes, mut changes) = (self.read()?, Changes::default());
+        if let Some((first, ..)) = record(&bytes) {
+            mend_from_spare(&mut bytes, first);
+        }
         let mut rest = bytes.as_slice();
         let mut has_gap = record(rest).is_none() && rest.iter().any(|byte| *byte != 0);
         let mut last = None::<Place>;
@@ -146,7 +154,8 @@ impl Journal {
 
     /// The changes of the records from `place` on, which it makes sure are on disk, and the place after.
     pub(super) fn backlog(&self, place: Place) -> Result<(Changes, Place)> {
-        let bytes = self.read()?;
+        let mut bytes = self.read()?;
+        let spare = mend_from_spare(&mut bytes, place);
         let (mut changes, mut end, mut rest) = (Changes::default(), place, bytes.as_slice());
         let mut expected = Place { number: 0, ..place };
         while let Some((body, after)) = record(rest)
@@ -164,7 +173,9 @@ impl Journal {
         };
         // No crash explains an unreadable record before a later one. A whole record of another round
         // is no damage, though: the journal is that of a later store.
-        if record(rest).is_none() && (0..rest.len()).any(is_later) {
+        if record(rest).is_none()
+            && (spare.is_some_and(|number| number >= end.number) || (0..rest.len()).any(is_later))
+        {
             return Err(Error::damaged("a record of the journal is unreadable"));
         }
         if end != place {
@@ -188,7 +199,7 @@ impl Journal {
         let round = self.round.as_ref()?;
         let size = (HEADER_BYTES + changes.bytes.len() + CHECKSUM_BYTES) as u64;
         let fits = !changes.is_bulk
-            && round.bytes + size <= JOURNAL_BYTES
+            && spare_offset(round.bytes + size) + size <= JOURNAL_BYTES
             && round.changes + changes.count <= self.most_changes;
         fits.then_some(round.next)
     }
@@ -202,7 +213,10 @@ impl Journal {
         let mut record = [&next.round[..], &number, &length, &changes.bytes].concat();
         record.extend(crc32fast::hash(&record).to_be_bytes());
         let end = start + record.len() as u64;
-        self.grow_to(end)
+        let spare = inverted(&record);
+        record.resize((spare_offset(end) - start) as usize, 0);
+        record.extend(spare);
+        self.grow_to(start + record.len() as u64)
             .and_then(|()| self.file.write(start, &record))
             .and_then(|()| self.file.sync_data())
             .map_err(storage_error)?;
@@ -239,4 +253,36 @@ fn record(bytes: &[u8]) -> Option<(Place, &[u8], &[u8])> {
     let place = Place { round: *round, number: u32::from_be_bytes(*number) };
     (crc32fast::hash(&bytes[..HEADER_BYTES + body.len()]).to_be_bytes() == *checksum)
         .then_some((place, body, rest))
+}
+
+fn spare_offset(record_end: u64) -> u64 {
+    record_end.next_multiple_of(PAGE_BYTES)
+}
+
+fn inverted(bytes: &[u8]) -> Vec<u8> {
+    bytes.iter().map(|byte| !byte).collect()
+}
+
+/// Puts the newest spare of `of`'s round in the place of the first unreadable record, if it is a copy of
+/// that. Gives the spare's number.
+fn mend_from_spare(bytes: &mut [u8], of: Place) -> Option<u32> {
+    let start = inverted(&of.round);
+    let pages = (0..bytes.len()).step_by(PAGE_BYTES as usize);
+    let spares = pages.filter(|page| bytes[*page..].starts_with(&start)).filter_map(|page| {
+        let longest = bytes.len().min(page + HEADER_BYTES + RECORD_BYTES + CHECKSUM_BYTES);
+        let mut copy = inverted(&bytes[page..longest]);
+        let (number, unused) = record(&copy).map(|(place, _, rest)| (place.number, rest.len()))?;
+        copy.truncate(copy.len() - unused);
+        Some((number, copy))
+    });
+    let (number, copy) = spares.max_by_key(|(number, _)| *number)?;
+    let (mut expected, mut rest) = (Place { number: 0, ..of }, &*bytes);
+    while let Some((_, _, after)) = record(rest).filter(|(found, ..)| *found == expected) {
+        (expected, rest) = (expected.next(), after);
+    }
+    if number == expected.number && record(rest).is_none() {
+        let offset = bytes.len() - rest.len();
+        bytes.get_mut(offset..offset + copy.len())?.copy_from_slice(&copy);
+    }
+    Some(number)
 }

@@ -246,7 +246,8 @@ impl Connection {
             (_, Message::Refused { error, revocation }) => {
                 let own = own_revocation(held.replica.chain(), revocation);
                 held.replica.add_revocations(own.into_iter().collect())?;
-                self.close_channel(index, peers_reason(&error), around);
+                let awaited = self.session(index).and_then(Session::awaited_refusal);
+                self.close_channel(index, awaited.unwrap_or_else(|| peers_reason(&error)), around);
             }
             (ChannelState::Greeted, Message::Open { chain, as_client }) => {
                 self.open(index, &chain, as_client, around)?
@@ -433,7 +434,7 @@ impl Connection {
                     self.send(index, message);
                     self.unanswered_ms.get_or_insert(around.now_ms);
                     progressed = true;
-                } else if let Some(error) = session.take_refusal(&around.held[index]) {
+                } else if let Some(error) = session.due_refusal(&around.held[index]) {
                     self.refuse(index, error, None, around);
                 }
                 self.report_progress(index, around);

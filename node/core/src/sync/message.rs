@@ -82,7 +82,7 @@ pub(crate) enum Message {
     },
     Ask(Ask),
     Answer(Result<Answer>),
-    /// Level 2: the sender holds out against the receiver's chain. A refusal follows.
+    /// Level 2: the sender holds out against the receiver's chain. The receiver answers with a refusal.
     Standoff(Stakes),
 }
 

@@ -66,6 +66,14 @@ struct Levelling {
     versions: (u64, u64),
 }
 
+/// Why a session cannot go on.
+enum Refusal {
+    /// This side says so.
+    Due(Error),
+    /// The peer has been told, and says so. That shows that it has heard, before the caller hangs up.
+    Awaited(Error),
+}
+
 enum Step {
     Due,
     Flushing(u64),
@@ -78,8 +86,8 @@ pub(super) struct Session {
     pub peer: Option<Summary>,
     /// The highest level that the peer's build can follow, as its first summary says.
     peer_reach: Level,
-    /// Why this session cannot go on. The connection sends it once `replies` have gone.
-    refusal: Option<Error>,
+    /// Once this is set, the session takes nothing more, and sends only `replies`.
+    refusal: Option<Refusal>,
     peer_version: u64,
     announced: Option<(Summary, u64)>,
     replies: VecDeque<Message>,
@@ -196,7 +204,11 @@ impl Session {
             }
             Message::Flush(round) => self.flush = Some((round, self.peer()?.clone())),
             Message::Flushed { round, complete } => self.take_flushed(round, complete)?,
-            Message::Standoff(stakes) => held.replica.note_holdout(chain.device(), stakes)?,
+            Message::Standoff(stakes) => {
+                held.replica.note_holdout(chain.device(), stakes)?;
+                self.refusal =
+                    Some(Refusal::Due(Error::failed(standoff_message(chain.device(), stakes))));
+            }
             _ => return Err(out_of_turn()),
         }
         Ok(())
@@ -210,7 +222,7 @@ impl Session {
     /// Why to end the session, once [`poll`](Self::poll) has nothing more to send.
     ///
     /// A peer that is left behind is refused only when all its writes are here, and it has every revocation.
-    pub(super) fn take_refusal(&mut self, held: &Held) -> Option<Error> {
+    pub(super) fn due_refusal(&self, held: &Held) -> Option<Error> {
         let replica = &held.replica;
         let is_drained = || {
             self.pulling.is_none()
@@ -229,7 +241,18 @@ impl Session {
                 self.peer_reach
             )));
         }
-        self.refusal.take()
+        match &self.refusal {
+            Some(Refusal::Due(error)) => Some(error.clone()),
+            _ => None,
+        }
+    }
+
+    /// The reason for a refusal that this side has asked the peer for.
+    pub(super) fn awaited_refusal(&self) -> Option<Error> {
+        match &self.refusal {
+            Some(Refusal::Awaited(error)) => Some(error.clone()),
+            _ => None,
+        }
     }
 
     fn peer(&self) -> Result<&Summary> {
@@ -254,10 +277,14 @@ impl Session {
         };
         let delivery = self.inbox.take(held, piece, sender)?;
         if let Some(stakes) = delivery.held_out {
-            let message = standoff_message(held.replica.chain().device(), stakes);
-            self.replies
-                .extend((self.peer_reach >= Level::TWO).then_some(Message::Standoff(stakes)));
-            (self.refusal, self.pulling) = (Some(Error::failed(message)), None);
+            let error = Error::failed(standoff_message(held.replica.chain().device(), stakes));
+            self.pulling = None;
+            self.refusal = Some(if self.peer_reach >= Level::TWO {
+                self.replies.push_back(Message::Standoff(stakes));
+                Refusal::Awaited(error)
+            } else {
+                Refusal::Due(error)
+            });
         }
         self.snapshots += u64::from(delivery.took_snapshot);
         self.receives_snapshot = (self.receives_snapshot || delivery.began_snapshot)

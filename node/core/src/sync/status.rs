@@ -126,11 +126,12 @@ impl Engine {
     pub fn status(&self, id: CollectionId) -> Result<Status> {
         let index = self.index_of(id)?;
         let replica = &self.held[index].replica;
+        // A store that cannot be read must not hide the warning that says why.
         let peers = self
             .connections
             .values()
-            .filter_map(|connection| peer(replica, connection, index).transpose());
-        let (peers, meta) = (peers.collect::<Result<Vec<_>>>()?, &replica.meta);
+            .filter_map(|connection| peer(replica, connection, index).ok()?);
+        let (peers, meta) = (Vec::from_iter(peers), &replica.meta);
         let mut warnings = warnings(replica, &peers);
         warnings.extend(self.held[index].held_back_warning());
         Ok(Status {

@@ -204,7 +204,7 @@ impl World {
     }
 
     /// Starts a node on the empty store with which a rebuild begins.
-    pub(super) fn recreate(&mut self, node: usize, chain: Chain) {
+    pub(crate) fn recreate(&mut self, node: usize, chain: Chain) {
         self.start_with(node, |device, disk| {
             let mut replica = Replica::recreate(device, disk, chain)?;
             replica.await_salvage();

@@ -5,12 +5,22 @@ use serde_json::json;
 use super::{increment, letters, put, synced};
 use crate::store::Store;
 use crate::testing::{Files, Line, MemoryDisk, World};
-use crate::{Error, Result, View};
+use crate::{Error, Result, View, WarningKind};
 
 /// The files of a primary that has counted to `count` since its last checkpoint, and then crashed.
 fn crashed_at(world: &mut World, count: usize) -> Files {
     (0..count).for_each(|_| _ = world.write(0, increment()));
-    world.disk(0).files()
+    without_spares(world.disk(0).files())
+}
+
+/// As release 1 leaves them, or damage that takes the copies of the journal's records too.
+fn without_spares([store, mut journal]: Files) -> Files {
+    let spare = journal.first_chunk::<16>().map(|round| round.map(|byte| !byte));
+    let is_spare = |page: &usize| spare.is_some_and(|start| journal[*page..].starts_with(&start));
+    if let Some(first) = (0..journal.len()).step_by(4096).find(is_spare) {
+        journal[first..].fill(0);
+    }
+    [store, journal]
 }
 
 /// About where the journal's records end.
@@ -70,6 +80,52 @@ fn a_torn_last_record_is_dropped_and_an_unreadable_earlier_one_is_damage() {
         let error = counter_in(&mut world, flipped(at)).unwrap_err();
         assert!(error.to_string().contains("the store is damaged"), "{error}");
     }
+}
+
+#[test]
+fn a_damaged_last_record_is_read_from_its_spare() {
+    for earlier in [0, 1, 5] {
+        let mut world = synced(1);
+        world.restart(0);
+        // The first write after a start is a checkpoint.
+        let before = crashed_at(&mut world, 1 + earlier);
+        let start = if earlier == 0 { 0 } else { end_of(&before) + 1 };
+        let (end, whole) = (end_of(&crashed_at(&mut world, 1)), world.disk(0).files());
+        for range in [start..start + 1, start + 19..start + 20, end - 9..end, start..end + 1] {
+            let mut files = whole.clone();
+            files[1][range.clone()].iter_mut().for_each(|byte| *byte ^= 0x10);
+            assert_eq!(
+                counter_in(&mut world, files),
+                Ok(json!(2 + earlier)),
+                "{earlier}: {range:?}"
+            );
+        }
+    }
+}
+
+#[test]
+fn a_wiped_end_of_the_journal_that_took_several_records_is_damage() {
+    let mut world = synced(1);
+    let start = end_of(&crashed_at(&mut world, 2)) + 1;
+    let (end, mut files) = (end_of(&crashed_at(&mut world, 2)), world.disk(0).files());
+    files[1][start..=end].fill(0);
+    let error = counter_in(&mut world, files).unwrap_err();
+    assert!(error.to_string().contains("the store is damaged"), "{error}");
+}
+
+#[test]
+fn a_failing_disk_is_warned_of_until_a_write_is_saved() {
+    let mut world = synced(2);
+    world.write(0, increment());
+    world.disk(1).fail_after(0, u32::MAX);
+    world.sync(1, 0).unwrap_err();
+    let warnings = world.status(1).warnings;
+    assert!(
+        warnings[0].kind == WarningKind::Disk && warnings[0].message.contains("the disk is full")
+    );
+    world.disk(1).mend();
+    world.sync(1, 0).unwrap();
+    assert_eq!(world.status(1).warnings, []);
 }
 
 #[test]
@@ -145,7 +201,7 @@ fn salvage_says_when_nothing_that_it_finds_shows_a_loss() {
     let mut world = synced(2);
     let (empty, peer) = (world.disk(0).files(), world.device(1));
     world.write(0, put("k", 1));
-    let end = end_of(&world.disk(0).files());
+    let end = end_of(&without_spares(world.disk(0).files()));
     world.with_replica(0, |replica| replica.invite(&Default::default(), 0)).unwrap();
     let whole = world.disk(0).files();
     let mut with_gap = whole.clone();
@@ -243,7 +299,7 @@ fn salvage_reads_a_journal_without_its_store_and_past_a_bad_record() {
         let (empty, mut ends) = (world.disk(author).files(), Vec::new());
         for number in 0..6 {
             world.write(author, put(&number.to_string(), number));
-            ends.push(end_of(&world.disk(author).files()));
+            ends.push(end_of(&without_spares(world.disk(author).files())));
         }
         let mut files = world.disk(author).files();
         files[1][ends[2] - 9] ^= 1;

@@ -8,8 +8,9 @@ use serde_bytes::{ByteBuf, Bytes};
 
 use crate::log::block::{Block, BlockEntry, Carried, MergedRow, RoleChange, Verdict};
 use crate::log::ids::{Commit, Head, LogId, Term};
-use crate::log::op::{Change, Check, Data, IndexSpec, Merge, Op, Update};
+use crate::log::op::{Change, Check, Data, IndexSpec, Merge, Op, Redo, Update};
 use crate::replica::snapshot::{Cells, Offer};
+use crate::replica::standoff::Stakes;
 use crate::sync::message::{
     Answer, Ask, Frame, Lookup, Message, Parcel, Piece, Pull, RunState, Want,
 };
@@ -82,6 +83,7 @@ fn ops() -> Vec<Op<'static>> {
         Op::Dismiss(id),
         Op::Void { runs: vec![HEAD], abandoned: &[1] },
         Op::Lost { id, author: DeviceKey::from_seed([1; 32]).id(), reason: "r", op: &[1] },
+        Op::Redo(Redo { listed: id, claim: id.renamed(&[1]), origin: Some(id), op: &[1] }),
     ]
 }
 
@@ -96,6 +98,7 @@ fn verdicts() -> Vec<Verdict> {
         Verdict::Merged(vec![row(Some("{}")), row(None)]),
         Verdict::Conflict("why".into()),
         Verdict::Denied("why".into()),
+        Verdict::Moot,
     ]
 }
 
@@ -144,6 +147,7 @@ fn messages() -> Vec<Message> {
         Message::Ask(Ask::Offer(bytes(1))),
         Message::Answer(Ok(Answer::Offered(RunState::Held))),
         Message::Answer(Err(Error::failed("why"))),
+        Message::Standoff(Stakes { shared: 1, lost: 2 }),
     ]
 }
 

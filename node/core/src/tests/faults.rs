@@ -243,7 +243,9 @@ fn a_bundle_that_begins_partway_along_a_lost_chain_is_refused() {
 #[test]
 fn a_refused_bundle_that_changed_something_is_not_called_bad_input() {
     let mut world = overwritten_on_a_lost_chain();
-    let parts = world.bundle(1, 2, None, 1 << 20).unwrap();
+    // It begins at a commit that its reader has left behind, so it has too little to work out the state.
+    let summary = synced(3).with_engine(2, |engine, id| engine.summary(id)).unwrap();
+    let parts = world.bundle(1, 2, Some(&summary), 1 << 20).unwrap();
     let refusal = world.apply_part(2, &parts[0]).unwrap_err();
     assert!(
         refusal.kind() == ErrorKind::Failed && refusal.to_string().contains("do not continue"),
@@ -278,6 +280,8 @@ fn procedures_indexes_and_conflicts_of_a_compacted_lost_chain_are_listed() {
     let reason = world.conflicts(0).remove(0).reason;
 
     world.take_over(1);
+    world.sync(0, 1).unwrap_err();
+    world.give_way(0);
     world.sync(0, 1).unwrap();
 
     world.assert_agree(&[0, 1]);

@@ -230,8 +230,14 @@ fn a_newer_format_is_refused_with_a_message() {
         codec::to_text("bayou-ticket-", 2, &0).parse::<crate::Ticket>().err().unwrap(),
         codec::to_text("bayou-session-", 2, &0).parse::<Token>().unwrap_err(),
         world.bundle(0, 1, Some(&codec::to_text("bayou-summary-", 2, &0)), 1 << 20).unwrap_err(),
-        crate::log::run::Run::parse(world.root.collection(), vec![2; 100]).unwrap_err(),
     ];
+    for error in errors.drain(..) {
+        let message = "format version 2, but this build reads version 1; upgrade";
+        assert!(error.to_string().contains(message), "{error}");
+    }
+    let collection = world.root.collection();
+    errors.push(crate::log::run::Run::parse(collection, vec![3; 100]).unwrap_err());
+    errors.push(crate::log::block::SignedHeader::parse(collection, &[3; 100]).unwrap_err());
     world
         .with_replica(1, |replica| {
             replica.transact(|txn| {
@@ -239,7 +245,7 @@ fn a_newer_format_is_refused_with_a_message() {
                 txn.layer
                     .tables
                     .local
-                    .put_record(crate::store::tables::local::FORMAT, &2_u32.to_be_bytes())
+                    .put_record(crate::store::tables::local::FORMAT, &3_u32.to_be_bytes())
             })
         })
         .unwrap();
@@ -247,7 +253,7 @@ fn a_newer_format_is_refused_with_a_message() {
     errors.push(world.start(1).unwrap_err());
     for error in errors {
         assert!(
-            error.to_string().contains("format version 2, but this build reads version 1; upgrade"),
+            error.to_string().contains("format version 3, but this build reads version 2; upgrade"),
             "{error}"
         );
     }

@@ -5,17 +5,21 @@ mod clones;
 mod compaction;
 mod disks;
 mod encodings;
+mod expiry;
 mod faults;
 mod formats;
+mod levels;
 mod misbehaving;
 mod model;
+mod redo;
+mod standoffs;
 mod transfers;
 mod writes;
 
 use serde_json::{Value, json};
 
 use crate::testing::World;
-use crate::{Entry, Receipt, View, Write, WriteId};
+use crate::{Entry, Receipt, Redoing, Result, View, WarningKind, Write, WriteId};
 
 fn put(key: &str, value: impl serde::Serialize) -> Write {
     Write::new().put("t", key, &json!({"v": value}))
@@ -23,6 +27,11 @@ fn put(key: &str, value: impl serde::Serialize) -> Write {
 
 fn increment() -> Write {
     Write::new().add("t", "counter", "v", 1)
+}
+
+/// Adds to the counter, unless the row `lock` exists.
+fn guarded_increment() -> Write {
+    increment().check_none("SELECT _key FROM t WHERE _key = 'lock'", ())
 }
 
 /// Letters that compress only as far as their alphabet allows.
@@ -68,6 +77,42 @@ impl World {
     fn take_over(&mut self, node: usize) {
         let root_key = self.root_key.clone();
         self.with_replica(node, |replica| replica.take_over(&root_key)).unwrap();
+    }
+
+    fn give_way(&mut self, node: usize) {
+        self.with_replica(node, |replica| replica.give_way()).unwrap();
+    }
+
+    fn restart(&mut self, node: usize) {
+        self.stop(node);
+        self.start(node).unwrap();
+    }
+
+    fn warns(&self, node: usize, kind: WarningKind) -> bool {
+        self.status(node).warnings.iter().any(|warning| warning.kind == kind)
+    }
+
+    /// Carries a bundle of everything, in parts of this size.
+    fn carry_all(&mut self, from: usize, to: usize, part_bytes: usize) -> Result<()> {
+        self.bundle(from, to, None, part_bytes)?
+            .iter()
+            .try_for_each(|part| self.apply_part(to, part))
+    }
+
+    /// Makes these entries again, or with none, the node's own conflicts.
+    fn redo(&mut self, node: usize, ids: &[WriteId]) -> Result<Vec<Receipt>> {
+        let (device, reader) = (self.device(node), self.replica(node).reader());
+        let redos = reader.read(View::Full, |reading| {
+            if ids.is_empty() { reading.redo_own(device) } else { reading.redo(ids) }
+        })?;
+        let mut receipts = Vec::new();
+        for redoing in redos {
+            match redoing {
+                Redoing::Due(draft) => receipts.extend(self.save(node, vec![draft])?),
+                Redoing::Done(receipt) => receipts.push(receipt),
+            }
+        }
+        Ok(receipts)
     }
 
     fn hand_over(&mut self, node: usize, successor: usize) {

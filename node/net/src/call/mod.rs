@@ -15,7 +15,9 @@ use serde_json::json;
 pub use self::request::{Operation, Request, Scope, Terms};
 use crate::collection::no_such_write;
 pub use crate::directory::refuse_own;
-use crate::{Bundle, Collection, DeviceKey, Grant, Membership, Network, Node, Remote, Session};
+use crate::{
+    Bundle, Collection, DeviceKey, Founding, Grant, Membership, Network, Node, Remote, Session,
+};
 
 const TICKET_LIFETIME: Duration = Duration::from_secs(3600);
 /// How often a client asks its server again while it waits for something.
@@ -66,11 +68,10 @@ impl Call<'_> {
         match operation {
             Op::Id {} => self.give(json!({"device": node.device()})),
             Op::Collections {} => self.give_each(node.memberships()?),
-            Op::Create { name, root_key } => {
-                let collection = match key_of(root_key)? {
-                    Some(key) => node.create_with_root_key(&name, &key).await?,
-                    None => node.create(&name).await?,
-                };
+            Op::Create { name, root_key, level } => {
+                let founding = level.into_iter().fold(Founding::new(), Founding::level);
+                let founding = key_of(root_key)?.into_iter().fold(founding, Founding::root_key);
+                let collection = node.create_with(&name, founding).await?;
                 self.give_membership(&Membership {
                     collection: collection.id(),
                     name,
@@ -100,6 +101,17 @@ impl Call<'_> {
             Op::AddAddress { address } => node.add_address(&address),
             Op::SyncNow { limit_ms } => {
                 self.give(json!({"peers": node.sync_now(Duration::from_millis(limit_ms)).await?}))
+            }
+            Op::Access { device } => self.give_each(node.access_of(device.parse()?).await?),
+            Op::Revoke {
+                device: Some(device),
+                revocation: None,
+                root_key,
+                all_collections: true,
+            } => self
+                .give_each(node.revoke_everywhere_with(device.parse()?, key_of(root_key)?).await?),
+            Op::Revoke { all_collections: true, .. } => {
+                Err(Error::invalid("`all_collections` needs a `device`, and takes no `revocation`"))
             }
             Op::Restore { file } => self.give_membership(&node.restore(file).await?),
             other => {
@@ -198,6 +210,14 @@ impl Call<'_> {
                 collection.read(|reading| reading.conflicts(&mut |entry| self.give(entry)))
             }
             Op::Dismiss { id } => self.give(collection.dismiss(id.parse()?).await?),
+            Op::DismissMany { ids, all } => self.give_each(match chosen(&ids, all)? {
+                Some(ids) => collection.dismiss_many(&ids).await?,
+                None => collection.dismiss_all().await?,
+            }),
+            Op::Redo { ids, all } => self.give_each(match chosen(&ids, all)? {
+                Some(ids) => collection.redo(&ids).await?,
+                None => collection.redo_all().await?,
+            }),
             Op::Tables {} => {
                 self.give_each(collection.tables()?.iter().map(|table| json!({"table": table})))
             }
@@ -230,13 +250,11 @@ impl Call<'_> {
                 let valid_for = valid_for.as_deref().map_or(Ok(TICKET_LIFETIME), parse_duration)?;
                 self.give(json!({"ticket": collection.invite(grant_of(terms)?, valid_for).await?}))
             }
-            Op::Revoke { device: Some(device), revocation: None, root_key } => {
-                match key_of(root_key)? {
-                    Some(key) => collection.revoke_with_root_key(device.parse()?, &key).await,
-                    None => collection.revoke(device.parse()?).await,
-                }
+            Op::Revoke { device: Some(device), revocation: None, root_key, .. } => {
+                collection.revoke_with(device.parse()?, key_of(root_key)?).await?;
+                self.give_each(self.node.access_of(device.parse()?).await?)
             }
-            Op::Revoke { device: None, revocation: Some(pem), root_key: None } => {
+            Op::Revoke { device: None, revocation: Some(pem), root_key: None, .. } => {
                 collection.publish_revocation(pem).await
             }
             Op::Revoke { .. } => Err(Error::invalid("give either `device` or `revocation`")),
@@ -246,6 +264,13 @@ impl Call<'_> {
                 Some(key) => collection.take_over_with_root_key(&key).await,
                 None => collection.take_over().await,
             },
+            Op::GiveWay {} => collection.give_way().await,
+            Op::Upgrade { force: false } => {
+                self.give(json!({"level": collection.upgrade().await?}))
+            }
+            Op::Upgrade { force: true } => {
+                self.give(json!({"level": collection.force_upgrade().await?}))
+            }
             Op::Sync { address } => self.give(collection.sync(&address).await?),
             Op::Summary {} => self.give(json!({"summary": collection.summary().await?})),
             Op::CreateBundle { file, since, readers, max_bytes } => {
@@ -364,6 +389,14 @@ impl Call<'_> {
         let Membership { collection, name, replica } = membership;
         self.give(json!({"collection": collection, "name": name, "replica": replica, "device": self.node.device()}))
     }
+}
+
+/// The writes that a request names, or `None` for all.
+fn chosen(ids: &[String], all: bool) -> Result<Option<Vec<WriteId>>> {
+    if all && !ids.is_empty() {
+        return Err(Error::invalid("give either `ids` or `all`"));
+    }
+    (!all).then(|| ids.iter().map(|id| id.parse()).collect()).transpose()
 }
 
 fn key_of(pem: Option<String>) -> Result<Option<DeviceKey>> {

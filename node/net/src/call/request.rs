@@ -66,7 +66,8 @@ pub enum Operation {
     /// The collections that the node belongs to.
     Collections {},
     /// Makes a collection, with this device as its primary. A `root_key` in PEM form is not kept.
-    Create { name: String, root_key: Option<String> },
+    /// Its `level` is the newest, unless one is given.
+    Create { name: String, root_key: Option<String>, level: Option<u8> },
     /// Becomes a member by a `certificate` in PEM form, or by a `ticket`.
     Join { certificate: Option<String>, ticket: Option<String> },
     /// Starts to listen and dial. With no `listen`, it listens on every interface.
@@ -129,6 +130,20 @@ pub enum Operation {
     Conflicts {},
     /// Takes a write off the list of conflicts.
     Dismiss { id: String },
+    /// Takes the writes with these `ids` off the list of conflicts, or `all` that are committed.
+    DismissMany {
+        #[serde(default)]
+        ids: Vec<String>,
+        #[serde(default)]
+        all: bool,
+    },
+    /// Makes the listed writes with these `ids` again, or `all` of this device's own committed conflicts.
+    Redo {
+        #[serde(default)]
+        ids: Vec<String>,
+        #[serde(default)]
+        all: bool,
+    },
     /// The tables that have rows.
     Tables {},
     /// The merge procedures.
@@ -162,13 +177,30 @@ pub enum Operation {
         valid_for: Option<String>,
     },
     /// Revokes a `device`, or publishes a `revocation` in PEM form.
-    Revoke { device: Option<String>, revocation: Option<String>, root_key: Option<String> },
+    Revoke {
+        device: Option<String>,
+        revocation: Option<String>,
+        root_key: Option<String>,
+        /// Revokes the device in every collection where this node can.
+        #[serde(default)]
+        all_collections: bool,
+    },
+    /// The valid certificates of a device, over all of the node's replicas.
+    Access { device: String },
     /// Leaves for good through the node at an address.
     Retire { address: String },
     /// Makes another device the primary.
     HandOver { device: String },
     /// Makes this device the primary, in place of a lost one.
     TakeOver { root_key: Option<String> },
+    /// Lets the replica give up its commits for the rival chain that it holds out against.
+    GiveWay {},
+    /// Raises the collection's level, on the primary.
+    Upgrade {
+        /// Goes on even if members have not been seen on a build that can follow.
+        #[serde(default)]
+        force: bool,
+    },
 
     /// Syncs both ways with the node at an address.
     Sync { address: String },

@@ -48,6 +48,18 @@ impl Disk for FileDisk {
         self.journal.as_ref().map(Tracked::open).transpose()
     }
 
+    fn lacks_journal(&self) -> bool {
+        self.journal.as_ref().is_some_and(|journal| !journal.path.exists())
+    }
+
+    fn free_bytes(&self) -> Option<u64> {
+        let found = rustix::fs::statvfs(self.path()).ok().filter(|found| found.f_blocks > 0)?;
+        // The rest is kept for root.
+        let blocks =
+            if rustix::process::geteuid().is_root() { found.f_bfree } else { found.f_bavail };
+        Some(blocks.saturating_mul(found.f_frsize))
+    }
+
     fn check_in_place(&self) -> Result<()> {
         let mut files = std::iter::once(&self.store).chain(&self.journal);
         files.try_for_each(|file| file.check()).map_err(Error::failed)

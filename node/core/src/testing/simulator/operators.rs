@@ -78,7 +78,8 @@ impl Simulation {
             if self.random.u8(..3) == 0 {
                 return reading.redo_own(device);
             }
-            let ids = reading.conflict_ids()?.into_iter().filter(|_| self.random.u8(..4) > 0);
+            let ids =
+                reading.committed_conflicts()?.into_iter().filter(|_| self.random.u8(..4) > 0);
             Ok(ids.filter_map(|id| reading.redo(&[id]).ok()).flatten().collect())
         })?;
         let due = |redoing| if let Redoing::Due(draft) = redoing { Some(draft) } else { None };
