@@ -171,7 +171,7 @@ impl Txn<'_, '_> {
             self.layer.tables.local.put_record(local::LINEAGE, &self.memory.lineage.headers())?;
         }
         self.hold_level(head.level())?;
-        self.memory.clock.note_block(head.header.time_secs);
+        self.memory.clock.note_block(&head.header);
         let meta = &mut self.layer.meta;
         meta.commit = head.commit();
         meta.head.clone_from(&head.bytes);

@@ -7,6 +7,7 @@ use bayou_certs::format_time;
 use serde::{Deserialize, Serialize};
 
 use super::{Replica, Txn};
+use crate::log::block::BlockHeader;
 use crate::store::tables::local;
 use crate::{Result, Warning, WarningKind};
 
@@ -22,6 +23,8 @@ const UNWITNESSED_DOUBT_SECS: u64 = 30 * DAY_SECS;
 pub(super) struct ClockWatch {
     /// The time of the last block, or of the last leap that a peer confirmed.
     last_secs: u64,
+    /// The height of the last block when `last_secs` was set.
+    height: u64,
     leap: Option<Leap>,
 }
 
@@ -60,19 +63,22 @@ impl ClockWatch {
     }
 
     /// Takes in the time of a block, which needs no saving: the block has it.
-    pub(super) fn note_block(&mut self, block_secs: u64) {
-        self.last_secs = block_secs;
+    pub(super) fn note_block(&mut self, block: &BlockHeader) {
+        (self.last_secs, self.height) = (block.time_secs, block.height);
     }
 
-    /// What was saved, beside a last block of this time.
-    pub(super) fn resumed(self, block_secs: u64) -> Self {
-        Self { last_secs: self.last_secs.max(block_secs), ..self }
+    /// What was saved, beside the store's last block.
+    pub(super) fn resumed(mut self, last: Option<&BlockHeader>) -> Self {
+        if let Some(block) = last.filter(|block| block.height != self.height) {
+            self.note_block(block);
+        }
+        self
     }
 
     fn after_meeting(self, now_secs: u64, peer_secs: u64) -> Self {
         match self.leap_at(now_secs) {
             Some(_) if peer_secs.saturating_add(FAR_SECS) > now_secs => {
-                Self { last_secs: now_secs, leap: None }
+                Self { last_secs: now_secs, leap: None, ..self }
             }
             // A clock that is behind the last block is itself wrong, as one that booted in 1970 is.
             Some(leap) if peer_secs.saturating_add(FAR_SECS) > leap.from_secs => {
@@ -130,10 +136,12 @@ impl Txn<'_, '_> {
         self.set_clock(ClockWatch { leap, ..clock })
     }
 
-    /// Whether to let a write pass that this clock calls expired.
-    pub(super) fn spare_for_clock(&mut self, now_secs: u64) -> Result<bool> {
+    /// Whether to let a write pass whose certificate ended at `end_secs`, by this clock in the past.
+    pub(super) fn spare_for_clock(&mut self, now_secs: u64, end_secs: u64) -> Result<bool> {
         let clock = self.memory.clock;
-        let Some(leap) = clock.doubted_leap(now_secs) else { return Ok(false) };
+        // With no peer's word against it, the clock is doubted only as far as the leap goes.
+        let spares = |leap: &Leap| leap.is_contradicted || end_secs > leap.from_secs;
+        let Some(leap) = clock.doubted_leap(now_secs).filter(spares) else { return Ok(false) };
         let leap = Some(Leap { has_spared_writes: true, ..leap });
         self.set_clock(ClockWatch { leap, ..clock }).map(|()| true)
     }

@@ -34,6 +34,10 @@ impl<Old: Readable, New: Readable> Differences<'_, Old, New> {
     pub(super) fn of_old(&self, cell: &[u8], value: &[u8]) -> Result<Option<Difference>> {
         let listing = match self.new.state.get(cell)? {
             None if cell.first() == Some(&cell::FAILURE) => self.failure(cell, value)?,
+            // What that redo did is listed as rows, so its entry must not invite another.
+            None if cell.first() == Some(&cell::REDONE) => {
+                Some(Draft::dismiss(WriteId::from_key(&cell[1..])?)?)
+            }
             Some(new) if *new == *value => None,
             _ => self.restoring(cell, Some(value))?,
         };

@@ -80,7 +80,7 @@ impl Txn<'_, '_> {
             };
         let renewed = self.valid_rights_of(chain.device(), now_secs)?;
         if renewed.is_some_and(|renewed| renewed.contains(rights))
-            || self.spare_for_clock(now_secs)?
+            || self.spare_for_clock(now_secs, chain.expires().unwrap_or(0))?
         {
             return Ok(Ok(rights));
         }

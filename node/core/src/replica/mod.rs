@@ -120,13 +120,13 @@ struct Memory {
 impl Memory {
     fn load(Snapshot { tables, meta }: &Snapshot, root: &Root) -> Result<Self> {
         let clock: ClockWatch = tables.local.record(local::CLOCK)?.unwrap_or_default();
-        let block_secs = meta.head(root.collection())?.map_or(0, |head| head.header.time_secs);
+        let last = meta.head(root.collection())?.map(|head| head.header);
         Ok(Self {
             lineage: Arc::new(tables.lineage(root)?),
             revoked: Arc::new(tables.revocations(root)?.into_iter().collect()),
             held_level: tables.local.record(local::LEVEL)?.unwrap_or_default(),
             heard_epoch: tables.local.record(local::EPOCH)?.unwrap_or_default(),
-            clock: clock.resumed(block_secs),
+            clock: clock.resumed(last.as_ref()),
             standoff: tables.local.record(local::STANDOFF)?.unwrap_or_default(),
             ..Self::default()
         })

@@ -6,6 +6,7 @@ use std::sync::Arc;
 use bayou_certs::{Chain, DeviceId, Revocation};
 
 use super::differences::Differences;
+use super::standoff::Stakes;
 use super::{Admission, Device, MemberState, Replica, Txn};
 use crate::log::ids::{Commit, Position, RunKey};
 use crate::log::loss::Loss;
@@ -177,10 +178,14 @@ impl Replica {
         let was_ahead = old.meta.commit.outranks(&new.meta.commit);
         salvaged.lost_primary_role =
             was_ahead && old_primary == Some(me) && self.primary() != Some(me);
-        let mut missing = Vec::new();
+        let (mut missing, mut stakes) = (Vec::new(), Stakes::default());
         let mut is_whole = each_readable(&old.tables.state, &[cell::LOG], |_, record| {
             let LogRecord { head, .. } = codec::decode_stored(record, "log")?;
-            if !new.tables.has_committed(&head)? && !new.tables.holds(&head)? {
+            let shared =
+                new.tables.log_record(head.log)?.map_or(0, |log| log.head.seq.min(head.seq));
+            stakes.shared += shared;
+            if shared < head.seq && !new.tables.holds(&head)? {
+                stakes.lost += head.seq - shared;
                 missing.push(head);
             }
             Ok(())
@@ -196,6 +201,14 @@ impl Replica {
                  was; sync the peer with the primary first, or rebuild from another; if the primary is lost, \
                  take over on the peer first",
                 old.meta.commit.csn
+            )));
+        }
+        if was_ahead && stakes.lost > stakes.shared {
+            return Err(Error::failed(format!(
+                "the peer lacks {} of this primary's commits and shares only {}, so the store was left as it was; \
+                 rebuild from a peer that is further on, or restore a backup; to give those commits up, take over \
+                 on the peer first",
+                stakes.lost, stakes.shared
             )));
         }
         let differences = Differences {

@@ -68,7 +68,7 @@ pub(crate) enum Staged {
     Refused(Error),
     /// It was thrown away, since this replica holds out against its chain.
     HeldOut(Stakes),
-    /// It is whole, and would cost compacted commits. See [`Replica::switch_after_backup`].
+    /// It is whole, and would cost commits. See [`Replica::switch_after_backup`].
     AwaitsBackup,
 }
 
@@ -79,12 +79,12 @@ impl Replica {
         let label = format!("replaced-{csn}-{}", data_encoding::HEXLOWER.encode(&hash[..4]));
         let fill = |disk| reader.read(View::Full, |reading| reading.copy_to(disk));
         let place = self.device().host.keep_backup(self.id(), &label, &fill).map_err(|error| {
-            error.at("this replica must keep a backup before it gives up compacted commits")
+            error.at("this replica must keep a backup before it gives up commits")
         })?;
         self.transact(|txn| {
             let staging: Staging = txn.layer.tables.local.required(local::STAGING, "a snapshot")?;
             let message = format!(
-                "compacted commits lost to a rival chain. The rows that differ are listed as conflicts, and \
+                "commits that lost to a rival chain could not all be made again, and are listed as conflicts; \
                  the old data is in the backup {place}"
             );
             txn.news.events.push(Event::Alarm { message });
@@ -161,7 +161,7 @@ impl Txn<'_, '_> {
         if !had_logs
             && is_past_logs(&staging.last_cell)
             && let Some((head, lineage)) = self.check_offer(&staging.offer)?
-            && let Some(stakes) = self.hold_out(head.commit(), &lineage)?
+            && let Some(stakes) = self.hold_out(&head, &lineage)?
         {
             return self.discard_staging().map(|()| Staged::HeldOut(stakes));
         }
@@ -192,7 +192,7 @@ impl Txn<'_, '_> {
     fn complete(&mut self, staging: Staging, has_backup: bool) -> Result<Staged> {
         let staged = match self.check_offer(&staging.offer)? {
             None => Staged::Ignored,
-            Some((head, lineage)) => match self.hold_out(head.commit(), &lineage)? {
+            Some((head, lineage)) => match self.hold_out(&head, &lineage)? {
                 Some(stakes) => Staged::HeldOut(stakes),
                 None if !has_backup && self.stakes()?.lost > 0 => {
                     self.layer.tables.local.put_record(local::STAGING, &staging)?;

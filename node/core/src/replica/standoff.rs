@@ -1,8 +1,9 @@
 //! Keeps a replica from giving up most of its history to a rival chain, unless a person says so.
 //!
-//! A chain wins by its rank, however little it holds. Commits whose blocks are still here are
-//! committed again on the winner, but of compacted ones only a list of rows would be left. So a replica
-//! *holds out* if those outnumber the commits that the two chains share.
+//! A chain wins by its rank, however little it holds. Most commits that the winner lacks are committed
+//! again there. But some would only be listed as conflicts: those that are compacted, those that follow
+//! a compacted one in its log, and those whose author has expired or been revoked since. A replica
+//! *holds out* if these outnumber the commits that the two chains share.
 
 use std::collections::BTreeMap;
 
@@ -10,10 +11,11 @@ use bayou_certs::DeviceId;
 use serde::{Deserialize, Serialize};
 
 use super::{Replica, Txn};
+use crate::log::block::SignedHeader;
 use crate::log::ids::{Commit, WriteId};
 use crate::log::lineage::Lineage;
 use crate::state::cell::{self, LogRecord};
-use crate::store::tables::{CommittedRun, local};
+use crate::store::tables::local;
 use crate::{Error, Event, Result, Warning, WarningKind, codec};
 
 /// A peer that held out is named for this long after it last said so, since it may never be met again.
@@ -61,9 +63,9 @@ impl Standoff {
 /// It reads the same on both sides, and a peer on release 1 shows it too.
 pub(crate) fn standoff_message(holder: DeviceId, Stakes { shared, lost }: Stakes) -> String {
     format!(
-        "{holder} will not move to a rival chain of commits, which lacks {lost} of its commits and shares \
-         {shared}. To keep its data, run `bayou primary take-over` on that device; to give that up, run \
-         `bayou primary give-way` there. Then sync again"
+        "{holder} will not move to a rival chain of commits, which would cost it {lost} commits and shares \
+         {shared}. To keep them, run `bayou primary take-over` on that device, or if several say this, on the one \
+         with the most commits. To give them up, run `bayou primary give-way` there. Then sync again"
     )
 }
 
@@ -166,13 +168,22 @@ impl Txn<'_, '_> {
     }
 
     /// Decides whether to hold out against the chain whose records of logs are in `staging`.
-    pub(super) fn hold_out(&mut self, rival: Commit, lineage: &Lineage) -> Result<Option<Stakes>> {
-        let (own, mut stakes) = (self.layer.meta.commit, self.stakes()?);
-        // A whole history that is judged again in another order is as good as lost.
-        if self.memory.lineage.is_foreign_to(lineage) && own.csn > rival.csn {
+    pub(super) fn hold_out(
+        &mut self,
+        head: &SignedHeader,
+        lineage: &Lineage,
+    ) -> Result<Option<Stakes>> {
+        let (own, rival, mut stakes) = (self.layer.meta.commit, head.commit(), self.stakes()?);
+        // A second `init` must neither have a longer history judged afresh, nor cut off older builds.
+        if self.memory.lineage.is_foreign_to(lineage)
+            && (own.csn > rival.csn || head.level() > self.layer.meta.level())
+        {
             stakes.lost = own.csn.saturating_sub(stakes.shared);
         }
-        if stakes.lost <= stakes.shared || self.memory.standoff.gives_way_to(&own, &rival) {
+        // While a person is choosing, a take-over on the wrong one of several holders must cost nothing.
+        let is_holding = self.memory.standoff.hold(&own).is_some();
+        let may_lose = if is_holding { 0 } else { stakes.shared };
+        if stakes.lost <= may_lose || self.memory.standoff.gives_way_to(&own, &rival) {
             return Ok(None);
         }
         if self.memory.standoff.hold(&own).is_none_or(|hold| hold.gives_way) {
@@ -184,7 +195,7 @@ impl Txn<'_, '_> {
         Ok(Some(stakes))
     }
 
-    /// Compares the state with the one in `staging`, counting only compacted commits as lost.
+    /// Compares the state with the one in `staging`.
     pub(super) fn stakes(&self) -> Result<Stakes> {
         let (tables, mut stakes) = (&*self.layer.tables, Stakes::default());
         for entry in tables.state.prefixed(&[cell::LOG])? {
@@ -195,22 +206,22 @@ impl Txn<'_, '_> {
             let theirs = theirs.and_then(|record| codec::decode::<LogRecord>(&record, "log").ok());
             let shared = theirs.map_or(0, |record| record.head.seq.min(head.seq));
             stakes.shared += shared;
-            if shared < head.seq {
-                let (start, end) = (
-                    WriteId { log: head.log, seq: 0 },
-                    WriteId { log: head.log, seq: head.seq + 1 },
-                );
-                let first_kept =
-                    match tables.committed_runs.range(&start.key(), Some(&end.key()))?.next() {
-                        Some(run) => {
-                            codec::decode_stored::<CommittedRun>(&run?.value, "committed run")?
-                                .first_seq
-                        }
-                        None => head.seq + 1,
-                    };
-                stakes.lost += first_kept.saturating_sub(shared + 1);
+            if shared < head.seq
+                && !self.can_commit_again(WriteId { log: head.log, seq: shared + 1 })?
+            {
+                stakes.lost += head.seq - shared;
             }
         }
         Ok(stakes)
+    }
+
+    /// Whether a committed write, and so the rest of its log, would be judged on its merits once more.
+    fn can_commit_again(&self, id: WriteId) -> Result<bool> {
+        if self.layer.tables.committed_run(id)?.is_none() {
+            return Ok(false);
+        }
+        let chain = self.layer.tables.chain_of(self.context.chain.root(), id.log)?;
+        let (now_secs, revoked) = (self.host().wall_secs(), self.memory.revoked.set());
+        Ok(chain.authorize(chain.device(), chain.rights(), now_secs, revoked).is_ok())
     }
 }

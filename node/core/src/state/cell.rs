@@ -28,7 +28,7 @@ pub(crate) const VOID: u8 = 8;
 /// A redo's claim → nothing: the write has taken effect through a redo.
 const CLAIM: u8 = 9;
 /// Entry of the error log → the redo that dismissed it.
-const REDONE: u8 = 10;
+pub(crate) const REDONE: u8 = 10;
 /// Rows start here, because table names hold no control characters.
 pub(crate) const FIRST_ROW: u8 = b' ';
 

@@ -73,6 +73,9 @@ pub(super) struct Promises {
     /// The nodes that a person has told to give way.
     pub giving_way: BTreeSet<usize>,
     pub expiry: Expiry,
+    ever_redone: BTreeSet<usize>,
+    /// A redo was compacted and lost, and so is listed as rows in place of its write.
+    has_dismissals: bool,
     /// The names under which rows of lost chains were listed.
     row_listings: BTreeSet<WriteId>,
 }
@@ -328,9 +331,11 @@ impl Promises {
             {
                 self.row_listings.insert(id.renamed(op));
             }
+            self.has_dismissals |= matches!(op, Op::Dismiss(_));
             if let Op::Redo(redo) = op
                 && let Some(&action) = self.by_bytes.get(redo.op)
             {
+                self.ever_redone.insert(action);
                 let original = (redo.origin, redo.op);
                 outcomes
                     .push((index, replay.redo(&turn, (action, &self.actions[action]), original)));
@@ -421,7 +426,10 @@ impl Promises {
             .committed
             .iter()
             .partition(|(id, _)| after.replay.committed.contains_key(id));
-        let lost = gone.iter().filter(|(_, height)| **height <= before.base_height).count();
+        // A log cannot commit again past a write that is compacted.
+        let is_compacted = |(_, height): &&(&WriteId, &u64)| **height <= before.base_height;
+        let cut_off = BTreeSet::from_iter(gone.iter().filter(is_compacted).map(|(id, _)| id.log));
+        let lost = gone.iter().filter(|(id, _)| cut_off.contains(&id.log)).count();
         if lost == 0 {
             return;
         }
@@ -459,7 +467,9 @@ impl Promises {
             let is_hidden_fork =
                 took_snapshot && was.is_some_and(|(id, ..)| self.forked_logs.contains(&id.log));
             assert!(
-                was_compacted || is_hidden_fork,
+                was_compacted
+                    || is_hidden_fork
+                    || (self.has_dismissals && self.ever_redone.contains(action)),
                 "node {node}: {:?} vanished; it was {was:?}",
                 self.actions[*action]
             );

@@ -137,6 +137,30 @@ fn a_primary_whose_clock_leaps_ahead_denies_nothing_until_that_is_settled() {
 }
 
 #[test]
+fn a_clock_that_was_mended_and_leaps_again_is_doubted_again() {
+    let mut world = with_offline_writes();
+    world.sync(BOX, HUB).unwrap();
+    for days in [730, 0, 730] {
+        world.set_wall_clock(0, START_SECS + days * DAY_SECS);
+        world.restart(0);
+        world.write(0, increment());
+    }
+    world.sync(HUB, 0).unwrap();
+    assert_eq!(world.verdict(), (json!(53), 0));
+}
+
+#[test]
+fn a_long_idle_time_spares_no_certificate_that_had_expired_before_it() {
+    let mut world = with_offline_writes();
+    world.sync(BOX, HUB).unwrap();
+    world.pass_days(30);
+    world.write(0, super::put("k", 1));
+    world.pass_days(400);
+    world.carry_all(HUB, 0, 1 << 20).unwrap();
+    assert_eq!((world.verdict(), world.status(0).warnings), ((json!(null), 50), vec![]));
+}
+
+#[test]
 fn a_peer_that_agrees_with_the_leap_ends_the_doubt() {
     let mut world = with_offline_writes();
     world.sync(BOX, HUB).unwrap();

@@ -187,14 +187,19 @@ fn an_upgrade_that_loses_to_an_old_primary_is_warned_of_and_commits_again() {
 
 #[test]
 fn a_second_init_does_not_upgrade_the_collection() {
-    for seed in 0..6 {
+    for seed in 0..12 {
         let mut world = World::at_level(seed, 1, Level::ONE);
         world.write_all(0, &vec![increment(); 5]).unwrap();
         let second = world.add_founder(Level::TWO);
-        if world.sync(second, 0).is_err() {
+        world.write_all(second, &vec![increment(); 10 * (seed as usize % 2)]).unwrap();
+        if world.sync(second, 0).is_err() && world.replica(0).holds_out() {
             world.take_over(0);
-            world.sync(second, 0).unwrap();
+            drop(world.sync(second, 0));
         }
+        if world.replica(second).holds_out() {
+            world.give_way(second);
+        }
+        world.sync(second, 0).unwrap();
         world.assert_agree(&[0, second]);
         assert_eq!((world.status(second).level, world.status(second).warnings), (1, vec![]));
     }

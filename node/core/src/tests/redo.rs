@@ -161,6 +161,18 @@ fn a_redo_does_nothing_if_a_rival_chain_lets_the_original_succeed() {
 }
 
 #[test]
+fn a_redo_that_was_compacted_and_lost_is_listed_once() {
+    let (mut world, _) = with_a_conflict();
+    world.redo(1, &[]).unwrap();
+    world.sync(1, 0).unwrap();
+    world.compact(1, 0).unwrap();
+    world.take_over(2);
+    world.sync(1, 2).unwrap();
+    let listed = Vec::from_iter(world.conflicts(2).into_iter().map(|entry| entry.write));
+    assert_eq!((listed, world.redo(1, &[])), (vec![put("counter", 1)], Ok(vec![])));
+}
+
+#[test]
 fn only_a_committed_entry_with_content_can_be_redone() {
     let (mut world, failed) = with_a_conflict();
     world.write(1, put("lock", 1));

@@ -6,7 +6,7 @@ use bayou_certs::Terms;
 use serde_json::json;
 
 use super::{increment, letters, put, synced};
-use crate::testing::{Line, World};
+use crate::testing::{Line, MemoryDisk, World};
 use crate::{ErrorKind, Event, Level, Replica, View, WarningKind};
 
 /// Node 1 has taken over from long ago. The primary has made and compacted 100 commits since.
@@ -86,6 +86,55 @@ fn a_replica_that_gives_way_keeps_its_old_state_as_a_backup() {
     let kept = world.nodes[0].host.backups.lock().unwrap().remove(0);
     let backup = Replica::open(world.replica(0).device().clone(), Arc::new(kept)).unwrap();
     assert_eq!(backup.reader().read(View::Full, |reading| reading.verify()).unwrap().rows, 100);
+}
+
+#[test]
+fn commits_that_follow_a_compacted_one_count_as_lost() {
+    let mut world = synced(3);
+    world.write_all(0, &vec![increment(); 10]).unwrap();
+    world.sync_all();
+    world.write(0, increment());
+    world.sync(2, 0).unwrap();
+    world.compact(2, 0).unwrap();
+    world.write_all(0, &vec![increment(); 200]).unwrap();
+    world.sync(2, 0).unwrap();
+    world.take_over(1);
+    world.sync(2, 1).unwrap_err();
+    [0, 2].into_iter().for_each(|node| _ = world.sync(node, 1).unwrap());
+    assert_eq!((world.value(2, "counter"), world.conflicts(2)), (json!(211), vec![]));
+}
+
+#[test]
+fn commits_whose_author_has_expired_or_been_revoked_since_count_as_lost() {
+    for is_revoked in [false, true] {
+        let mut world = synced(2);
+        let author = world.add_granted(&Terms { expires: Some(1_800_001_000), ..Terms::default() });
+        world.write_all(author, &vec![increment(); 50]).unwrap();
+        world.sync(author, 0).unwrap();
+        if is_revoked {
+            let (device, root_key) = (world.device(author), world.root_key.clone());
+            world.with_replica(0, |replica| replica.revoke(device, Some(root_key))).unwrap();
+        } else {
+            [0, 1].into_iter().for_each(|node| world.set_wall_clock(node, 1_800_002_000));
+        }
+        world.take_over(1);
+        world.sync(0, 1).unwrap_err();
+        assert!(world.warns(0, WarningKind::Standoff) && world.value(0, "counter") == 50);
+    }
+}
+
+#[test]
+fn a_take_over_on_the_wrong_one_of_two_holders_costs_the_other_nothing() {
+    let mut world = stale_take_over();
+    world.sync(2, 0).unwrap();
+    world.write_all(0, &vec![increment(); 30]).unwrap();
+    world.compact(0, 0).unwrap();
+    [0, 2].into_iter().for_each(|node| drop(world.sync(node, 1).unwrap_err()));
+    world.take_over(2);
+    world.sync(0, 2).unwrap_err();
+    world.take_over(0);
+    world.sync_all();
+    assert_eq!((world.value(2, "counter"), rows(&world, 2)), (json!(30), 101));
 }
 
 #[test]
@@ -170,6 +219,19 @@ fn a_full_bundle_from_the_winning_chain_is_accepted_by_the_loser() {
         world.sync_all();
         assert_eq!(world.value(1, "counter"), 1);
     }
+}
+
+#[test]
+fn a_primary_is_not_rebuilt_from_a_peer_that_lacks_most_of_its_commits() {
+    let mut world = synced(2);
+    let (stale, peer) = (world.disk(0).files(), world.device(1));
+    world.write_all(0, &vec![increment(); 50]).unwrap();
+    world.compact(0, 0).unwrap();
+    world.stop(0);
+    let old = Arc::new(MemoryDisk::holding(world.disk(0).files()));
+    world.restore(0, stale);
+    let refusal = world.with_replica(0, |replica| replica.salvage(old, peer)).unwrap_err();
+    assert!(refusal.to_string().contains("lacks 50 of this primary's commits"), "{refusal}");
 }
 
 #[test]
