@@ -132,10 +132,10 @@ impl Txn<'_, '_> {
         Ok(named)
     }
 
-    /// Signs one run with this stamp, in a new log that names nothing.
-    pub(super) fn author_alone(&mut self, stamp: u64, drafts: &[Draft]) -> Result<()> {
+    /// Signs one run that names nothing and has the lowest stamp, so that it is sent and committed first.
+    pub(super) fn author_first(&mut self, drafts: &[Draft]) -> Result<()> {
         let header =
-            RunHeader { link: self.link(None), stamp, after_commit: None, after: Vec::new() };
+            RunHeader { link: self.link(None), stamp: 1, after_commit: None, after: Vec::new() };
         self.sign_and_place(header, drafts).map(drop)
     }
 

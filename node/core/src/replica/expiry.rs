@@ -14,8 +14,6 @@ use crate::log::op::{Draft, Op};
 use crate::log::run::Run;
 use crate::state::cell;
 
-const EARLIEST_STAMP: u64 = 1;
-
 /// What one transaction knows of devices with more than one certificate.
 #[derive(Default)]
 pub(super) struct Renewals {
@@ -65,7 +63,7 @@ impl Txn<'_, '_> {
     }
 
     pub(super) fn record_first(&mut self, chain: &Chain) -> Result<()> {
-        self.author_alone(EARLIEST_STAMP, &[Draft::new(&Op::Grant { chain: chain.bytes() })?])
+        self.author_first(&[Draft::new(&Op::Grant { chain: chain.bytes() })?])
     }
 
     /// What the author of a log under `chain` may do now that it commits, or why it may do nothing.

@@ -238,6 +238,6 @@ impl Txn<'_, '_> {
         if is_marked(&self.layer.at(Position::END), level)? {
             return Ok(());
         }
-        self.author_unbound(&[Draft::mark(marks::upgrade(level.number()))?])
+        self.author_first(&[Draft::mark(marks::upgrade(level.number()))?])
     }
 }

@@ -56,7 +56,7 @@ pub(super) struct Outgoing {
     total_bytes: u64,
     /// Whether the peer asked, and waits for `Done`.
     pub was_pulled: bool,
-    /// Runs above this are left out.
+    /// The first run above this ends the runs, since later ones may follow it without naming it.
     highest_level: Level,
 }
 
@@ -318,11 +318,14 @@ impl Outgoing {
         let now = replica.store.snapshot()?;
         // A run that has committed meanwhile is passed over; it goes with its block.
         let keys = std::iter::from_fn(|| self.runs.pop_front());
-        let mut stored =
-            keys.filter_map(|key| now.tables.run_bytes(key).transpose()).filter(|run| {
-                !run.as_ref().is_ok_and(|(run, _)| Level::of_record(run) > self.highest_level)
-            });
-        let runs = fill(&mut stored, room, |(run, _)| run.len())?;
+        let mut stored = keys.filter_map(|key| now.tables.run_bytes(key).transpose());
+        let mut runs = fill(&mut stored, room, |(run, _)| run.len())?;
+        if let Some(index) =
+            runs.iter().position(|(run, _)| Level::of_record(run) > self.highest_level)
+        {
+            runs.truncate(index);
+            self.runs.clear();
+        }
         let runs: Vec<&Bytes> = runs.iter().map(|(run, _)| Bytes::new(run)).collect();
         Ok((!runs.is_empty()).then(|| codec::encode(&Parcel::Runs(runs))))
     }

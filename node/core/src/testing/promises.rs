@@ -136,7 +136,10 @@ impl Promises {
     pub(super) fn is_redo_of_action(&self, draft: &Draft) -> bool {
         let Ok(Op::Redo(redo)) = Op::decode(&draft.bytes) else { return false };
         // A row that is listed as a put can be the very bytes of the write that made it.
-        self.by_bytes.contains_key(redo.op) && !self.row_listings.contains(&redo.claim)
+        let is_action =
+            self.by_bytes.contains_key(redo.op) && !self.row_listings.contains(&redo.claim);
+        // The manual states the limit: on a rival chain, a forked id may mean the other copy's write.
+        is_action && redo.origin.is_none_or(|id| !self.forked_logs.contains(&id.log))
     }
 
     pub(super) fn rebuilt(&mut self, node: usize) {
