@@ -44,6 +44,31 @@ internal val apiTests: List<Test> = listOf(
         assertEquals(receipts[2], office.receipt(receipts[2].id))
         assertEquals(listOf(mapOf("n" to 3L, "shelf" to 4L)), office.query<Map<String, Long>>("SELECT n, shelf FROM stock"))
     },
+    Test("conflicts are redone after an upgrade, and dismissed in bulk") {
+        val office = node().create("office", level = 1)
+        val claims = List(5) { Write().put("seats", "front", Count(it)).check("SELECT n FROM seats") }
+        val ids = office.writeAll(claims).map { it.id }
+        office.delete("seats", "front")
+        assertEquals(1, office.status().level)
+        assertRefused<BayouException.Invalid>("upgrade") { office.redoAll() }
+        assertEquals(2 to 2, office.upgrade() to office.status().level)
+        assertEquals(Outcome.APPLIED, office.redo(listOf(ids[1])).single().outcome)
+        assertEquals(Count(1), office.get<Count>("seats", "front"))
+        office.dismissMany(listOf(ids[2]))
+        assertEquals(listOf(Outcome.CONFLICT, Outcome.CONFLICT), office.redoAll().map { it.outcome })
+        assertEquals(ids.drop(3), office.conflicts().map { it.redoes })
+        assertEquals(2, office.dismissAll().size)
+        assertEquals(emptyList(), office.conflicts())
+        assertRefused<BayouException.Invalid>("not holding out") { office.giveWay() }
+    },
+    Test("a device is revoked in one collection, and then in all") {
+        val (node, lost) = node() to node().device
+        val (office, stock) = listOf("office", "stock").map { node.create(it) }.onEach { it.grant(lost) }
+        office.revoke(lost)
+        assertEquals(listOf(Access(stock.id, "stock", null)), node.accessOf(lost))
+        assertEquals(emptyList(), node.revokeEverywhere(lost))
+        assertEquals("revoked", stock.members().single { it.device == lost }.state)
+    },
     Test("bad input is refused by type, and changes nothing") {
         val node = node()
         val office = node.create("office")

@@ -121,6 +121,30 @@ public struct BayouCollection: Identifiable, Sendable {
         try await ask(["op": "dismiss", "id": id]).only()
     }
 
+    /// Takes these writes off the list of conflicts, all or none.
+    @discardableResult
+    public func dismiss(ids: [String]) async throws -> [Receipt] {
+        try await ask(["op": "dismiss_many", "ids": ids]).all()
+    }
+
+    /// Takes every committed write off the list of conflicts.
+    @discardableResult
+    public func dismissAll() async throws -> [Receipt] {
+        try await ask(["op": "dismiss_many", "all": true]).all()
+    }
+
+    /// Makes committed conflicts again, in their order. Each takes effect at most once. This needs level 2.
+    @discardableResult
+    public func redo(ids: [String]) async throws -> [Receipt] {
+        try await ask(["op": "redo", "ids": ids]).all()
+    }
+
+    /// As ``redo(ids:)``, for this device's own committed conflicts, but none that was denied or lost.
+    @discardableResult
+    public func redoAll() async throws -> [Receipt] {
+        try await ask(["op": "redo", "all": true]).all()
+    }
+
     /// Stores a merge procedure, written in Rhai. Adding it again is harmless.
     @discardableResult
     public func addProcedure(_ name: String, source: String) async throws -> Receipt {
@@ -143,7 +167,7 @@ public struct BayouCollection: Identifiable, Sendable {
         try await ask(["op": "grant", "device": device, "terms": terms.fields]).field("certificate")
     }
 
-    /// Shuts a device out. Its writes that are not yet committed are denied.
+    /// Shuts a device out. Its writes that are not yet committed are denied. ``Node/access(of:)`` tells what it keeps.
     public func revoke(_ device: String) async throws {
         _ = try await ask(["op": "revoke", "device": device])
     }
@@ -156,6 +180,17 @@ public struct BayouCollection: Identifiable, Sendable {
     /// How this replica stands.
     public func status() async throws -> Status {
         try await ask(["op": "status"]).only()
+    }
+
+    /// On the primary, raises the collection to the newest level and gives that. Older builds stop it, unless `force`.
+    @discardableResult
+    public func upgrade(force: Bool = false) async throws -> Int {
+        try await ask(["op": "upgrade", "force": force]).field("level")
+    }
+
+    /// Answers a `standoff` warning: at its next sync this replica gives up its commits, and keeps a backup.
+    public func giveWay() async throws {
+        _ = try await ask(["op": "give_way"])
     }
 
     /// Syncs both ways with the node at an address, and hangs up.

@@ -69,6 +69,11 @@ public final class Node: Sendable {
         try await replica(of: ask(["op": "create", "name": name]).only())
     }
 
+    /// Makes a collection at this level rather than the newest. At level 1, release 1 can hold replicas.
+    public func create(_ name: String, level: Int) async throws -> BayouCollection {
+        try await replica(of: ask(["op": "create", "name": name, "level": level]).only())
+    }
+
     /// Joins by a ticket, and syncs once. The device that made the ticket must be in reach.
     public func join(ticket: String) async throws -> BayouCollection {
         try await replica(of: ask(["op": "join", "ticket": ticket]).only())
@@ -90,6 +95,16 @@ public final class Node: Sendable {
         let found = try await collections().filter { $0.name == name || $0.id == name }
         if found.count > 1 { throw BayouError.invalid("several collections are named \"\(name)\"; give an id") }
         return found.first
+    }
+
+    /// The valid certificates of a device that this node's replicas know of. Ask after a revocation.
+    public func access(of device: String) async throws -> [Access] {
+        try await ask(["op": "access", "device": device]).all()
+    }
+
+    /// Revokes a device in every collection where this node can, and gives the access that it keeps.
+    public func revokeEverywhere(_ device: String) async throws -> [Access] {
+        try await ask(["op": "revoke", "device": device, "all_collections": true]).all()
     }
 
     /// Starts to listen and dial, and gives this node's addresses. With no `listen`, it uses every interface.

@@ -31,6 +31,8 @@ public struct Conflict: Decodable, Hashable, Identifiable, Sendable {
     public let update: [JSON]?
     public let check: [JSON]?
     public let merge: JSON?
+    /// For a redo that failed, the id of the conflict that it made again.
+    public let redoes: String?
 }
 
 /// One certificate of one device.
@@ -53,6 +55,16 @@ public struct Member: Decodable, Hashable, Sendable {
     }
 }
 
+/// A valid certificate with which a device reaches one of this node's collections.
+public struct Access: Decodable, Hashable, Sendable {
+    /// The collection's id.
+    public let collection: String
+    /// The collection's name.
+    public let name: String
+    /// The device that issued it, and can revoke it; nil for the root key.
+    public let issuer: String?
+}
+
 /// How a replica stands: its numbers of committed and tentative writes, and what needs attention.
 public struct Status: Decodable, Hashable, Sendable {
     public let primary: Bool
@@ -60,6 +72,15 @@ public struct Status: Decodable, Hashable, Sendable {
     public let tentative: UInt64
     public let peers: [Peer]
     public let warnings: [Warning]
+    private let givenLevel: Int?
+
+    /// The collection's level, which says what it may use. A status from release 1 gives none.
+    public var level: Int { givenLevel ?? 1 }
+
+    private enum CodingKeys: String, CodingKey {
+        case primary, csn, tentative, peers, warnings
+        case givenLevel = "level"
+    }
 }
 
 /// Something that needs attention.

@@ -89,6 +89,18 @@ public class BayouCollection internal constructor(
     /** Takes a write off the list of conflicts, on every device. */
     public suspend fun dismiss(id: String): Receipt = ask("dismiss", "id" to id).only()
 
+    /** Takes these writes off the list of conflicts, all or none. */
+    public suspend fun dismissMany(ids: List<String>): List<Receipt> = ask("dismiss_many", "ids" to ids).all()
+
+    /** Takes every committed write off the list of conflicts. */
+    public suspend fun dismissAll(): List<Receipt> = ask("dismiss_many", "all" to true).all()
+
+    /** Makes committed conflicts again, in their order. Each takes effect at most once. This needs level 2. */
+    public suspend fun redo(ids: List<String>): List<Receipt> = ask("redo", "ids" to ids).all()
+
+    /** As [redo], for this device's own committed conflicts, but none that was denied or lost. */
+    public suspend fun redoAll(): List<Receipt> = ask("redo", "all" to true).all()
+
     /** Stores a merge procedure, written in Rhai. Adding it again is harmless. */
     public suspend fun addProcedure(name: String, source: String): Receipt =
         ask("add_procedure", "name" to name, "source" to source).only()
@@ -105,7 +117,7 @@ public class BayouCollection internal constructor(
     public suspend fun grant(device: String, terms: Terms = Terms()): String =
         ask("grant", "device" to device, "terms" to terms.fields()).only("certificate")
 
-    /** Shuts a device out. Its writes that are not yet committed are denied. */
+    /** Shuts a device out. Its writes that are not yet committed are denied. [Node.accessOf] tells what it keeps. */
     public suspend fun revoke(device: String) {
         ask("revoke", "device" to device)
     }
@@ -115,6 +127,14 @@ public class BayouCollection internal constructor(
 
     /** How this replica stands. */
     public suspend fun status(): Status = ask("status").only()
+
+    /** On the primary, raises the collection to the newest level and gives that. Older builds stop it, unless [force]. */
+    public suspend fun upgrade(force: Boolean = false): Int = ask("upgrade", "force" to force).only<Long>("level").toInt()
+
+    /** Answers a `standoff` warning: at its next sync this replica gives up its commits, and keeps a backup. */
+    public suspend fun giveWay() {
+        ask("give_way")
+    }
 
     /** Syncs both ways with the node at [address], and hangs up. */
     public suspend fun sync(address: String): SyncReport = ask("sync", "address" to address).only()

@@ -26,6 +26,10 @@ public class Node private constructor(internal val handle: Long) : AutoCloseable
     /** Makes a collection, with this device as its primary. */
     public suspend fun create(name: String): BayouCollection = collections(requestOf("create", "name" to name)).single()
 
+    /** Makes a collection at this [level] rather than the newest. At level 1, release 1 can hold replicas. */
+    public suspend fun create(name: String, level: Int): BayouCollection =
+        collections(requestOf("create", "name" to name, "level" to level)).single()
+
     /** Joins by a ticket from [BayouCollection.invite], and syncs once. The device that made it must be in reach. */
     public suspend fun joinByTicket(ticket: String): BayouCollection =
         collections(requestOf("join", "ticket" to ticket)).single()
@@ -43,6 +47,13 @@ public class Node private constructor(internal val handle: Long) : AutoCloseable
         if (found.size > 1) throw BayouException.Invalid("several collections are named \"$name\"; give an id")
         return found.firstOrNull()
     }
+
+    /** The valid certificates of [device] that this node's replicas know of. Ask after a revocation. */
+    public suspend fun accessOf(device: String): List<Access> = ask(requestOf("access", "device" to device)).all()
+
+    /** Revokes [device] in every collection where this node can, and gives the access that it keeps. */
+    public suspend fun revokeEverywhere(device: String): List<Access> =
+        ask(requestOf("revoke", "device" to device, "all_collections" to true)).all()
 
     /** Starts to listen and dial, and gives this node's addresses. With no [listen], it uses every interface. */
     public suspend fun serve(

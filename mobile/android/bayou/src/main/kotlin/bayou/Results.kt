@@ -26,7 +26,7 @@ public data class Receipt internal constructor(val id: String, val outcome: Outc
     val isCommitted: Boolean get() = csn != null
 }
 
-/** A write that changed nothing, with its content in the JSON form of a write. */
+/** A write that changed nothing, with its content in the JSON form of a write. A failed redo names what it [redoes]. */
 @ConsistentCopyVisibility
 public data class Conflict internal constructor(
     val id: String,
@@ -37,6 +37,7 @@ public data class Conflict internal constructor(
     val update: List<Map<String, Any?>>?,
     val check: List<Map<String, Any?>>?,
     val merge: Map<String, Any?>?,
+    val redoes: String?,
 )
 
 /** One certificate. [state] is `granted`, `active`, `retired`, `expired` or `revoked`. */
@@ -52,6 +53,10 @@ public data class Member internal constructor(
     val rights: Set<Right> get() = Right.entries.filter { it.name.lowercase() in rightsText.split(",") }.toSet()
 }
 
+/** A valid certificate of a device, for the [collection] with this [name]. Its [issuer] is null for the root key. */
+@ConsistentCopyVisibility
+public data class Access internal constructor(val collection: String, val name: String, val issuer: String?)
+
 /** How a replica stands: its numbers of committed and [tentative] writes, and what needs attention. */
 @ConsistentCopyVisibility
 public data class Status internal constructor(
@@ -60,6 +65,8 @@ public data class Status internal constructor(
     val tentative: Long,
     val peers: List<Peer>,
     val warnings: List<Warning>,
+    /** The collection's level, which says what it may use. */
+    val level: Int,
 )
 
 /** Something that needs attention. [kind] is a word such as `primary_unseen` or `expiring`; [message] is for people. */
