@@ -3,6 +3,7 @@
 use std::fs;
 use std::process::{Command, Stdio};
 
+use bayou_certs::{DeviceKey, Root, Terms};
 use tempfile::TempDir;
 
 /// A folder with `root.pem`, and the keys and chains of root → office → van → phone.
@@ -79,6 +80,30 @@ fn openssl_accepts_grants_and_delegations() {
     }
     let late = "verify -attime 9000000000 -CAfile root.pem -untrusted van.pem van.pem";
     assert_says(&ca.openssl(2, late), &["expired"]);
+}
+
+#[test]
+fn a_level_is_shown_passed_on_and_accepted_by_openssl() {
+    let ca = Authority::new();
+    let root = Root::from_pem(ca.read("root.pem").as_bytes()).unwrap();
+    let key = DeviceKey::from_pem(ca.read("root.key").as_bytes()).unwrap();
+    let terms = Terms { level: 2, delegate: true, ..Terms::default() };
+    let chain = root.grant(&key, ca.device("office").parse().unwrap(), &terms).unwrap();
+    fs::write(ca.0.path().join("new.pem"), chain.to_pem()).unwrap();
+    ca.cert(
+        0,
+        &format!("delegate {} --chain new.pem --key office.key -o below.pem", ca.device("van")),
+    );
+
+    for (file, mentions) in [("office.pem", 0), ("new.pem", 1), ("below.pem", 2)] {
+        let shown = ca.cert(0, &format!("show {file}"));
+        assert_eq!(shown.matches("at level").count(), mentions, "{shown}");
+        let verify = format!("verify -x509_strict -CAfile root.pem -untrusted {file} {file}");
+        assert_says(&ca.openssl(0, &verify), &["OK"]);
+    }
+    assert_says(&ca.cert(0, "show new.pem"), &["at level 2"]);
+    let oid = "1.2.840.113556.1.8000.2554.39851.21500.22764.19541.44563.13920484.7616233";
+    assert_says(&ca.openssl(0, "x509 -in new.pem -noout -text"), &[oid]);
 }
 
 #[test]

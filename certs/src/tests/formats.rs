@@ -28,6 +28,17 @@ fn the_encoding_is_frozen() {
 }
 
 #[test]
+fn each_certificate_keeps_its_own_level() {
+    for level in [1, 2, 127] {
+        let chain = delegate(&grant(1, &delegating()), 2, &Terms { level, ..Terms::default() });
+        let from_pem = Chain::from_pem(chain.to_pem().as_bytes()).unwrap();
+        for read in [from_pem, root().verify(chain.bytes()).unwrap()] {
+            assert_eq!((read.level(), read.parent().unwrap().level()), (level, 1));
+        }
+    }
+}
+
+#[test]
 fn ids_and_rights_round_trip() {
     let value = (id(ROOT), root().collection(), CertId::of(b"x"), Rights::WRITE | Rights::READ);
     type Value = (DeviceId, CollectionId, CertId, Rights);

@@ -30,6 +30,9 @@ pub fn chain(chain: &Chain, now_secs: u64) -> String {
         text += &format!("Certificate {} of {}: {}\n", index + 1, links.len(), holder(link));
         text += &format!("  may {}\n  {may} pass these rights on\n", abilities(link.rights()));
         text += &format!("  {lifetime}\n  {origin}\n  serial number {}\n", link.serial());
+        if link.level() > 1 {
+            text += &format!("  issued when the collection was at level {}\n", link.level());
+        }
     }
     text + &root(chain.root())
 }
