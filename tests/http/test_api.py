@@ -4,7 +4,7 @@ import http.client
 import json
 from urllib.parse import quote
 
-from harness import REBOOK, Case, booking, next_event, wait_for
+from harness import REBOOK, Case, Node, booking, next_event, wait_for
 from prometheus_client.parser import text_string_to_metric_families
 
 ROW = "/tables/notes/rows/a"
@@ -42,6 +42,38 @@ class Data(Case):
         self.assertEqual(node.ok("GET", "/log", last=1), [conflict])
         node.ok("DELETE", f"/conflicts/{conflict['id']}")
         self.assertEqual(node.ok("GET", "/conflicts"), [])
+
+    def test_conflicts_are_redone_and_dismissed_in_bulk(self) -> None:
+        node = self.primary().serve()
+        node.ok("PUT", "/procedures/rebook", {"source": REBOOK})
+        writes = [booking(title, "blue", 900, []) for title in "abcd"]
+        a, b, c, d = (it["id"] for it in node.ok("POST", "/writes", writes))
+        node.ok("DELETE", "/tables/meetings/rows/a")
+        redone = node.ask("POST", "/redos", {"ids": [b]}, NEW)
+        self.assertEqual([it["outcome"] for it in redone.json], ["applied"])
+        self.assertTrue(redone.headers["Bayou-Session"])
+        self.assertEqual(node.ok("POST", "/redos", {"ids": [b]}), redone.json)
+        self.assertEqual(node.ok("GET", "/log", last=1)[0]["redoes"], b)
+
+        for path in ["/redos", "/dismissals"]:
+            both = node.ask("POST", path, {"ids": [c], "all": True})
+            self.assert_fails(both, 400, "invalid", "either")
+        gone = node.ask("POST", "/dismissals", {"ids": [c, a]})
+        self.assert_fails(gone, 404, "not_found", a)
+        self.assertEqual([it["id"] for it in node.ok("GET", "/conflicts")], [c, d])
+        self.assertEqual(len(node.ok("POST", "/dismissals", {"all": True})), 2)
+        self.assertEqual(node.ok("GET", "/conflicts"), [])
+
+    def test_a_store_that_would_not_open_has_a_status(self) -> None:
+        node = self.primary()
+        [store] = node.dir.glob("collections/*.bayou")
+        store.write_bytes(b"\xa5" * 10_000)
+        status = node.serve().ok("GET", "/status")
+        self.assertEqual(status["name"], "rooms")
+        self.assertEqual([it["kind"] for it in status["warnings"]], ["store_unopened"])
+        self.assert_fails(node.ask("GET", "/tables"), 500, "failed", "damaged")
+        metrics = node.ask("GET", "/metrics").body.decode()
+        self.assertRegex(metrics, r"bayou_replica_up\{.*\} 0\n")
 
     def test_bad_input_is_named_and_changes_nothing(self) -> None:
         node = self.primary().serve()
@@ -172,6 +204,31 @@ class Replicas(Case):
         self.assertEqual(reader.ok("GET", ROW, server=office.address), {"n": 1})
         refused = reader.ask("PUT", ROW, {}, server=office.address)
         self.assert_fails(refused, 403, "unauthorized", "write")
+
+    def test_the_primary_upgrades_a_collection(self) -> None:
+        office = Node(self).serve()
+        office.ok("POST", "/collections", {"name": "rooms", "level": 1})
+        self.assertEqual(office.ok("GET", "/status")["level"], 1)
+        phone = office.admit("phone").serve()
+        phone.ok("POST", "/sync", {"address": office.address})
+        self.assert_fails(phone.ask("POST", "/upgrade"), 403, "unauthorized", "primary")
+        self.assertEqual(office.ok("POST", "/upgrade"), {"level": 2})
+        phone.ok("POST", "/sync", {"address": office.address})
+        self.assertEqual(phone.ok("GET", "/status")["level"], 2)
+
+    def test_access_tells_what_a_revocation_left(self) -> None:
+        office = self.primary().serve()
+        second = office.ok("POST", "/collections", {"name": "second"})["collection"]
+        device = Node(self).device
+        for name in ["rooms", "second"]:
+            office.ok("POST", "/grants", {"device": device}, collection=name)
+        reply = office.ask("POST", "/revocations", {"device": device}, collection="rooms")
+        self.assertEqual((reply.status, reply.body), (204, b""))
+        kept = {"collection": second, "name": "second", "issuer": None}
+        self.assertEqual(office.ok("GET", f"/access/{device}"), [kept])
+        everywhere = {"device": device, "all_collections": True}
+        self.assertEqual(office.ask("POST", "/revocations", everywhere).status, 204)
+        self.assertEqual(office.ok("GET", f"/access/{device}"), [])
 
     def test_metrics(self) -> None:
         name = 'a "quoted\\ name'

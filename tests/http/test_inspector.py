@@ -201,6 +201,23 @@ class Inspector(Case):
         tab.click("#query button")
         tab.shows("#result td", "30")
 
+    def test_the_level_and_redone_writes_are_shown(self) -> None:
+        office = Node(self)
+        office.cli("init", "rooms", "--level", "1")
+        office.serve().admit("phone").cli("sync", office.address)
+        office.ok("PUT", "/procedures/rebook", {"source": REBOOK})
+        office.ok("POST", "/writes", [booking(title, "blue", 900, []) for title in "ab"])
+        tab = self.inspect(office)
+        level = "#status .card:nth-child(3)"
+        tab.shows(level, "Level 1")
+        office.ok("POST", "/upgrade")
+        office.ok("DELETE", "/tables/meetings/rows/a")
+        office.ok("POST", "/redos", {"all": True})
+        tab.shows(level, "Level 2")
+        tab.shows("#log .commit-line + details .verb", "again:", "put meetings/b")
+        for text in ["upgrade to level 2", "build reaches level 2"]:
+            self.assertIn(text, tab.texts("#log .verb"))
+
     def test_many_tabs_do_not_use_up_the_connections(self) -> None:
         node = self.primary().serve()
         tabs = [self.inspect(node) for _ in range(7)]

@@ -82,6 +82,7 @@ class OpenApi(Case):
         do(phone, "join", do(office, "grant", {"device": device, "terms": terms}))
         do(phone, "sync", {"address": office.address})
         do(laptop, "join", do(office, "invite", {"valid_for": "10m"}))
+        do(office, "access", device=device)
         do(office, "revoke", {"device": device})
         states = {it["device"]: it["state"] for it in do(office, "members")}
         self.assertEqual(states[device], "revoked")
@@ -108,12 +109,15 @@ class OpenApi(Case):
         self.assertEqual(watched, {"rows": [{"a": 3}]})
         do(office, "delete", **row)
         do(office, "add_procedure", {"source": REBOOK}, name="rebook")
-        do(office, "write", [booking(title, "blue", 900, []) for title in "ab"])
+        do(office, "write", [booking(title, "blue", 900, []) for title in "abc"])
         do(office, "dismiss", id=do(office, "conflicts")[0]["id"])
+        do(office, "redo", {"all": True})
+        do(office, "dismiss_many", {"ids": [do(office, "conflicts")[0]["id"]]})
+        do(office, "upgrade", {"force": False})
         for name in ["procedures", "tables", "log", "events", "collections"]:
             do(office, name)
         do(office, "remove_procedure", name="rebook")
-        do(office, "create", {"name": "second"})
+        do(office, "create", {"name": "second", "level": 1})
         for name in ["health", "openapi", "metrics"]:
             do(office, name)
         self.assertEqual(self.untried, set())

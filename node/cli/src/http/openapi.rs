@@ -104,12 +104,15 @@ fn success(gives: Gives) -> (&'static str, Value) {
 fn description(field: &Field) -> &'static str {
     match field.name {
         "address" => "The other node, as host:port or a multiaddr.",
+        "all" => "Takes all that qualify, in place of `ids`.",
         "certificate" => "A certificate chain in PEM form.",
         "columns" => "The index's columns, in order.",
         "device" => "A device's id.",
         "id" => "A write's id, from its receipt.",
+        "ids" => "The ids of writes in the list of conflicts.",
         "key" => "The row's key.",
         "last" => "Gives only this many, from the end.",
+        "level" => "The level to start at. The default is the newest.",
         "name" => "Its name.",
         "params" => "A value for each `?` in the query.",
         "quiet" => "Leaves out the events for single writes.",

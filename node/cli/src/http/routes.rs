@@ -1,6 +1,7 @@
 //! The routes. The router, the reading of requests and the OpenAPI document all come from here.
 //!
 //! An operation that names a file, changes how the node listens, or moves the primary has no route.
+//! Giving way moves the primary too: it is the other answer to a standoff, beside taking over.
 
 use std::sync::LazyLock;
 
@@ -32,6 +33,8 @@ pub static ROUTES: &[Route] = &[
     route(Get, "/log", "log", Read, List("Entry")),
     route(Get, "/conflicts", "conflicts", Read, List("Entry")),
     route(Delete, "/conflicts/{id}", "dismiss", Write, One("Receipt")),
+    route(Post, "/dismissals", "dismiss_many", Write, List("Receipt")),
+    route(Post, "/redos", "redo", Write, List("Receipt")),
     route(Get, "/procedures", "procedures", Read, List("Procedure")),
     route(Put, "/procedures/{name}", "add_procedure", Write, One("Receipt")),
     route(Delete, "/procedures/{name}", "remove_procedure", Write, One("Receipt")),
@@ -40,10 +43,12 @@ pub static ROUTES: &[Route] = &[
     route(Delete, "/indexes", "remove_index", Write, One("Receipt")),
     route(Get, "/status", "status", Collection, One("Status")),
     route(Post, "/sync", "sync", Collection, One("SyncReport")),
+    route(Post, "/upgrade", "upgrade", Collection, One("Level")),
     route(Get, "/members", "members", Collection, List("Member")),
     route(Post, "/grants", "grant", Collection, One("Certificate")),
     route(Post, "/invitations", "invite", Collection, One("Ticket")),
     route(Post, "/revocations", "revoke", Collection, Nothing),
+    route(Get, "/access/{device}", "access", Node, List("Access")),
     route(Get, "/device", "id", Node, One("Device")),
     route(Get, "/collections", "collections", Node, List("Membership")),
     route(Post, "/collections", "create", Node, One("Membership"))

@@ -34,6 +34,7 @@ export function status({ status, names }) {
     el("dl.figures",
       figure("This device", device(status.device, names[status.device])),
       figure("Primary", status.primary ? "this device" : primary ? device(primary, names[primary]) : "unknown"),
+      figure("Level", String(status.level)),
       figure("Committed", status.csn.toLocaleString()),
       figure("Tentative", status.tentative.toLocaleString(), status.tentative ? "pending" : "")),
     status.warnings.map((warning) => el("p.warning", userText(warning.message, DETAIL_CHARS))),
@@ -95,6 +96,10 @@ export function result({ rows, isCut }) {
 
 /** What a write does, in a line. @param {any} entry */
 function gist({ kind, update, merge, detail }) {
+  if (kind === "level") {
+    const text = detail.upgrade ? `upgrade to level ${detail.upgrade}` : `build reaches level ${detail.reaches}`;
+    return el("span.verb", text);
+  }
   if (kind !== "data") {
     const verb = ["add", "remove"].find((verb) => detail?.[verb] !== undefined);
     return el("span.verb", verb ? [`${verb} ${kind} `, el("b", userText(detail[verb]))] : kind);
@@ -117,7 +122,8 @@ function write(entry, names, ...below) {
     entry.csn === null
       ? Object.assign(el("span.csn", "#?"), { title: "tentative" })
       : el("span.csn", `#${entry.csn}`),
-    el("span.gist", gist(entry), " ", el("small", "by ", device(entry.author, names[entry.author]))),
+    el("span.gist", entry.redoes && Object.assign(el("span.verb", "again: "), { title: entry.redoes }),
+      gist(entry), " ", el("small", "by ", device(entry.author, names[entry.author]))),
     badge(entry.outcome, TONES[entry.outcome]),
     below);
   const details = el(entry.csn === null ? "details.tentative" : "details", summary);
