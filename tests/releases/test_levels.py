@@ -173,7 +173,9 @@ class Upgrading(Case):
                 # Writes of level 2 cannot reach the phone, so the two need not end up level.
                 node.attempt("sync", address)
             status = node.status()
-            self.assertEqual((status["primary_device"], status["level"]), (phone.device, 1))
+            # A replica keeps the highest level that it has seen, and warns that its commits lack it.
+            level = 1 if node is tablet else 2
+            self.assertEqual((status["primary_device"], status["level"]), (phone.device, level))
             self.assertIn("rival", node.notes("--committed"))
             self.assertEqual("level_lost" in node.warnings(), node is not tablet, node.name)
 
