@@ -48,6 +48,9 @@ class FullDisk(SystemTest):
                     ballast.write(bytes(1 << 20))
             self.assertEqual(raised.exception.errno, errno.ENOSPC)
 
+    def warnings(self) -> list[str]:
+        return [warning["kind"] for warning in self.small.status()["warnings"]]
+
     def assert_refused(self, done: subprocess.CompletedProcess[str]) -> None:
         self.assertEqual(done.returncode, 1, done.stderr)
         self.assertIn("the disk is full", done.stderr)
@@ -59,12 +62,22 @@ class FullDisk(SystemTest):
         self.assertTrue(self.rows.items() <= self.small.rows().items())
         self.assertEqual(self.small.call("get", "notes", "early00000"), [self.rows["early00000"]])
         self.assertGreater(self.small.status()["csn"], 0)
+        self.assertIn("disk", self.warnings())
 
     def assert_nothing_missing(self) -> None:
         self.small.call("sync", PRIMARY)
         for node in self.small, self.primary:
             self.assertTrue(node.rows() == self.rows, node.host.name)
             node.call("verify")
+        self.assertEqual(self.warnings(), [])
+
+    def test_status_warns_before_anything_fails(self) -> None:
+        self.fill_disk(ROOM_BYTES)
+        self.assertEqual(self.warnings(), [])
+        self.fill_disk(ROOM_BYTES // 8)
+        self.assertEqual(self.warnings(), ["disk"])
+        self.ballast.unlink()
+        self.assertEqual(self.warnings(), [])
 
     def test_during_a_write(self) -> None:
         self.fill_disk(ROOM_BYTES)

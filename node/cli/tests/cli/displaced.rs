@@ -2,11 +2,9 @@
 
 use std::fs;
 
-use crate::site::{Node, Server, column, primary};
+use rustix::process::Signal;
 
-fn warnings(node: &Node) -> Vec<String> {
-    column(node.status()["warnings"].as_array().unwrap(), "kind")
-}
+use crate::site::{Node, Server, primary};
 
 /// A served node with the keys `a`, which `copy` has as well, `b`, and `c`, which only the journal has.
 fn served_with_a_copy() -> (Node, Server) {
@@ -22,7 +20,7 @@ fn served_with_a_copy() -> (Node, Server) {
 #[track_caller]
 fn assert_displaced(node: &Node, how: &str) {
     node.run(&["put", "t", "late", "{}"]).fails(1, &[how, "start it again"]);
-    assert_eq!(warnings(node), ["store_displaced"]);
+    assert_eq!(node.warnings(), ["store_displaced"]);
     node.run(&["verify"]).fails(1, &[how]);
 }
 
@@ -83,6 +81,27 @@ fn a_journal_that_is_lost_under_serve_costs_nothing_after_a_clean_stop() {
 }
 
 #[test]
+fn a_journal_that_is_missing_after_a_kill_is_warned_of_at_every_opening() {
+    let (office, mut server) = served_with_a_copy();
+    server.signal(Signal::KILL);
+    fs::remove_file(office.file("journal")).unwrap();
+    assert_eq!(office.warnings(), ["journal_missing"]);
+    office.put("later");
+    assert_eq!(office.warnings(), ["journal_missing"]);
+    let _server = office.serve();
+    assert!(office.says(&["status"]).contains("without its journal"));
+}
+
+#[test]
+fn a_journal_that_is_missing_after_a_clean_stop_is_no_loss() {
+    let (office, server) = served_with_a_copy();
+    server.stop();
+    fs::remove_file(office.file("journal")).unwrap();
+    assert!(office.warnings().is_empty());
+    assert_eq!(office.keys(), ["a", "b", "c"]);
+}
+
+#[test]
 fn a_copy_of_the_same_length_that_lacks_the_last_write_is_noticed() {
     let (office, _server) = served_with_a_copy();
     let earlier = fs::read(office.file("journal")).unwrap();
@@ -112,7 +131,7 @@ fn files_that_are_only_touched_or_moved_back_go_on_working() {
     let harmless = "touch away/* && chmod 640 away/* && ln away/*.bayou linked";
     office.site.sh(&format!("{harmless} && mv away office/collections")).exits(0);
     office.put("d");
-    assert!(warnings(&office).is_empty());
+    assert!(office.warnings().is_empty());
 }
 
 #[test]
@@ -121,7 +140,7 @@ fn a_store_that_would_not_open_shows_in_status() {
     fs::write(office.file("bayou"), [0xa5; 10_000]).unwrap();
     for is_served in [false, true] {
         let _server = is_served.then(|| office.serve());
-        assert_eq!(warnings(&office), ["store_unopened"]);
+        assert_eq!(office.warnings(), ["store_unopened"]);
         assert_eq!(office.status()["name"], "rooms");
         let told = office.says(&["status"]);
         assert!(told.contains("rebuild") && !told.contains("0 committed"), "{told}");

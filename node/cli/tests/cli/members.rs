@@ -132,6 +132,26 @@ fn a_retiring_primary_leaves_its_writes_and_its_role_to_the_peer() {
 }
 
 #[test]
+fn a_retired_device_that_joins_again_writes_again() {
+    let office = primary();
+    let (laptop, server) = (office.admit("laptop", &[]), office.serve());
+    for (key, has_new_certificate) in [("first", false), ("second", true)] {
+        laptop.ok(&["retire", &server.address]);
+        assert_eq!(office.member(&laptop)["state"], "retired");
+        if has_new_certificate {
+            office.admit("laptop", &[]);
+        } else {
+            laptop.ok(&["join", "laptop.pem"]);
+        }
+        assert_eq!(laptop.status()["retired"], false);
+        laptop.put(key);
+        laptop.sync(&server);
+        assert_eq!(office.member(&laptop)["state"], "active");
+    }
+    assert_settled(&[&office, &laptop], &["first", "second"]);
+}
+
+#[test]
 fn the_primary_role_is_handed_over() {
     let office = primary();
     let laptop = office.admit("laptop", &[]);

@@ -138,6 +138,12 @@ impl Node {
         self.one(&["status"])
     }
 
+    /// The kinds of its warnings.
+    #[track_caller]
+    pub fn warnings(&self) -> Vec<String> {
+        column(self.status()["warnings"].as_array().unwrap(), "kind")
+    }
+
     /// Puts a row under `key` in the table `t`, and gives the write's id.
     #[track_caller]
     pub fn put(&self, key: &str) -> String {

@@ -1,11 +1,15 @@
 //! Devices without a replica.
 
+use std::time::Duration;
+
 use bayou::ErrorKind::{Failed, Invalid, Unauthorized};
 use bayou::{Grant, Node, Outcome, Rights, Write};
 use serde_json::{Value, json};
 
 use crate::proxy::Proxy;
-use crate::support::{Home, NAME, Site, claim, count, increment, note, notes, refused};
+use crate::support::{
+    Home, NAME, Site, claim, count, increment, let_clock_pass, note, notes, refused,
+};
 
 /// Increments through `server`, whose answers are lost from the moment that it has the write.
 async fn increment_unanswered(client: &Node, server: &Site) {
@@ -76,6 +80,28 @@ async fn a_write_outlives_the_only_server_that_had_it() {
     assert_eq!(remote.write_all(&[]).await, Ok(Vec::new()));
     assert!(remote.receipt(receipt.id).await.unwrap().unwrap().is_committed());
     assert_eq!(count(&primary), 1);
+}
+
+#[tokio::test]
+async fn a_renewal_keeps_the_writes_that_a_client_had_not_delivered() {
+    const LIFETIME_SECS: u64 = 8;
+    let home = Home::new();
+    let primary = home.primary().await;
+    // The primary never hears from the issuer, so only the client can tell it of the renewal.
+    let issuer = home.member("issuer", &primary, Grant::new().delegate(true)).await;
+    let terms = Grant::new().rights(Rights::READ | Rights::WRITE);
+    let brief = terms.clone().expires_in(Duration::from_secs(LIFETIME_SECS));
+    let client = home.granted("client", &issuer, brief).await;
+    let receipt = client.remote(NAME, &issuer.address).unwrap().write(increment()).await.unwrap();
+    let_clock_pass(LIFETIME_SECS + 1).await;
+    let deliver = async || client.remote(NAME, &primary.address)?.write_all(&[]).await;
+    refused(deliver().await, Unauthorized, "expired");
+
+    client.join(issuer.grant(client.device(), terms).await.unwrap()).await.unwrap();
+    deliver().await.unwrap();
+    let landed = primary.receipt(receipt.id).unwrap().unwrap();
+    assert_eq!((landed.outcome, landed.is_committed()), (Outcome::Applied, true));
+    assert_eq!((count(&primary), primary.conflicts()), (1, Ok(vec![])));
 }
 
 #[tokio::test]

@@ -4,6 +4,7 @@ mod backup;
 mod bundles;
 mod clients;
 mod collections;
+mod conflicts;
 mod examples;
 mod lifecycle;
 mod live;
