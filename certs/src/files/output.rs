@@ -59,6 +59,7 @@ impl Output {
         }
         if earlier.as_ref().is_some_and(|earlier| earlier.len() > 0) {
             refuse_key(path)?;
+            refuse_store(path)?;
         }
         if is_stream {
             let stream = if is_standard_output(path) {
@@ -123,6 +124,20 @@ impl Write for Output {
     fn flush(&mut self) -> io::Result<()> {
         Ok(())
     }
+}
+
+/// A backup looks like a store, and may be replaced. Only one that a node uses has a journal.
+fn refuse_store(path: &Path) -> io::Result<()> {
+    let Ok(file) = path.canonicalize() else { return Ok(()) };
+    let is_journal = file.extension().is_some_and(|end| end == "journal");
+    let store = if is_journal { file.with_extension("") } else { file };
+    if store.extension().is_some_and(|end| end == "bayou")
+        && store.exists()
+        && store.with_added_extension("journal").exists()
+    {
+        return Err(refusal("this is part of a node's store; choose another name"));
+    }
+    Ok(())
 }
 
 fn refuse_key(path: &Path) -> io::Result<()> {

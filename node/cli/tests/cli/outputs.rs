@@ -59,6 +59,19 @@ fn no_output_replaces_a_private_key() {
 }
 
 #[test]
+fn no_output_replaces_another_nodes_store() {
+    let office = primary();
+    let laptop = office.admit("laptop", &[]);
+    laptop.put("kept");
+    for file in ["bayou", "bayou.journal"].map(|kind| laptop.file(kind)) {
+        for writer in writers(&office) {
+            office.site.sh(&format!("{writer} {}", file.display())).fails(2, &["a node's store"]);
+        }
+    }
+    assert_eq!(laptop.keys(), ["kept"]);
+}
+
+#[test]
 fn no_further_part_of_a_bundle_replaces_a_key() {
     let office = primary();
     office.admit("laptop", &[]);

@@ -12,6 +12,8 @@ use crate::state::cell::{self, Failure, Listing};
 use crate::store::table::{Readable, Table};
 use crate::store::tables::Tables;
 
+const ABSENT: &str = "; it was absent there, so a redo removes what is here now";
+
 /// A cell that was otherwise in the old state, and the write that lists it.
 pub(super) struct Difference {
     cell: Vec<u8>,
@@ -88,7 +90,9 @@ impl<Old: Readable, New: Readable> Differences<'_, Old, New> {
         };
         let log = LogId(short(&hash_of("bayou lost row", &[self.old_commit, cell])));
         let id = WriteId { log, seq: 1 };
-        Draft::new(&Op::Lost { id, author: self.lister, reason: self.reason, op: &op }).map(Some)
+        let caution = if old.is_none() { ABSENT } else { "" };
+        let reason = &format!("{}{caution}", self.reason);
+        Draft::new(&Op::Lost { id, author: self.lister, reason, op: &op }).map(Some)
     }
 
     /// Lists an entry of the old error log again, unless its write is here to be judged anew.
