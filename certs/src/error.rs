@@ -2,7 +2,7 @@
 
 use std::fmt;
 
-use crate::chain::MAX_DEPTH;
+use crate::certificate::MAX_DEPTH;
 use crate::{CollectionId, DeviceId, Rights, format_time};
 
 /// A refusal or a piece of bad input; [`CertError::is_refusal`] tells which.

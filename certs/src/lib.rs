@@ -1,9 +1,9 @@
 //! Keys, certificates and revocations for Bayou collections.
 //!
 //! A collection is founded on a [`Root`]. The root key grants [`Rights`] to devices, which may
-//! delegate some of them in turn. A [`Chain`] or a [`Revocation`] exists only once its signatures
+//! delegate some of them in turn. A [`Certificate`] or a [`Revocation`] exists only once its signatures
 //! have been checked. What changes with time, expiry and revocation, is judged by
-//! [`Chain::authorize`]; nothing here reads the clock.
+//! [`Certificate::authorize`]; nothing here reads the clock.
 //!
 //! Apps use the types that the crate `bayou` re-exports. The rest may change in any release.
 //!
@@ -25,7 +25,7 @@
 //! # Ok::<(), Box<dyn std::error::Error>>(())
 //! ```
 
-mod chain;
+mod certificate;
 mod error;
 #[doc(hidden)]
 pub mod files;
@@ -39,7 +39,7 @@ mod tests;
 mod text;
 mod x509;
 
-pub use chain::Chain;
+pub use certificate::Certificate;
 pub use error::{CertError, CertLabel};
 pub use id::{CertId, CollectionId, DeviceId, Serial, Verifier};
 pub use key::DeviceKey;

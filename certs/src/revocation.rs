@@ -4,12 +4,12 @@ use std::collections::BTreeSet;
 use std::fmt;
 use std::sync::Arc;
 
-use crate::chain::Issuer;
+use crate::certificate::Issuer;
 use crate::error::malformed;
 use crate::text::{CERTIFICATE, CRL, Pem, encode_pem};
 use crate::x509::read::{self, Signed};
 use crate::x509::{key_identifier, write};
-use crate::{CertError, Chain, DeviceId, DeviceKey, Root, Serial};
+use crate::{CertError, Certificate, DeviceId, DeviceKey, Root, Serial};
 
 /// Certificates in one revocation. Keeps it, with its signer's chain, under 64 KiB.
 const MAX_TARGETS: usize = 1024;
@@ -24,7 +24,7 @@ pub struct Revocation(Arc<Verified>);
 struct Verified {
     bytes: Vec<u8>,
     serials: Vec<Serial>,
-    signer_chain: Option<Chain>,
+    signer_chain: Option<Certificate>,
     root: Root,
 }
 
@@ -35,8 +35,8 @@ impl Revocation {
     pub fn issue(
         root: &Root,
         signer: &DeviceKey,
-        signer_chain: Option<&Chain>,
-        targets: &[Chain],
+        signer_chain: Option<&Certificate>,
+        targets: &[Certificate],
     ) -> Result<Self, CertError> {
         let expected = root.collection();
         if let Some(chain) = targets.iter().chain(signer_chain).find(|chain| chain.root() != root) {
@@ -48,10 +48,11 @@ impl Revocation {
         if let Some(target) = targets.iter().find(|chain| !chain.issuers().contains(&signer.id())) {
             return Err(CertError::NotAbove { cert: target.label(0), signer: signer.id() });
         }
-        let serials = Vec::from_iter(targets.iter().map(Chain::serial).collect::<BTreeSet<_>>());
+        let serials =
+            Vec::from_iter(targets.iter().map(Certificate::serial).collect::<BTreeSet<_>>());
         check_count(serials.len())?;
         let crl = write::crl(&serials, &issuer.name(), signer)?;
-        Self::verify(root, &[&crl[..], signer_chain.map_or(&[], Chain::bytes)].concat())
+        Self::verify(root, &[&crl[..], signer_chain.map_or(&[], Certificate::bytes)].concat())
     }
 
     /// Checks the form and signatures of [`Revocation::bytes`], and that the signer may delegate.
@@ -97,11 +98,11 @@ impl Revocation {
     pub fn to_pem(&self) -> String {
         let chain_length = self.signer_chain().map_or(0, |chain| chain.bytes().len());
         let crl = &self.bytes()[..self.bytes().len() - chain_length];
-        let signer = self.signer_chain().map_or_else(|| self.0.root.to_pem(), Chain::to_pem);
+        let signer = self.signer_chain().map_or_else(|| self.0.root.to_pem(), Certificate::to_pem);
         encode_pem(CRL, crl) + &signer
     }
 
-    /// The CRL in DER, followed by the signer's [`Chain::bytes`].
+    /// The CRL in DER, followed by the signer's [`Certificate::bytes`].
     pub fn bytes(&self) -> &[u8] {
         &self.0.bytes
     }
@@ -113,11 +114,11 @@ impl Revocation {
 
     /// The key that signed it.
     pub fn signer(&self) -> DeviceId {
-        self.signer_chain().map_or(self.0.root.key(), Chain::device)
+        self.signer_chain().map_or(self.0.root.key(), Certificate::device)
     }
 
     /// The signer's chain, or none for the root key.
-    pub fn signer_chain(&self) -> Option<&Chain> {
+    pub fn signer_chain(&self) -> Option<&Certificate> {
         self.0.signer_chain.as_ref()
     }
 
@@ -127,7 +128,7 @@ impl Revocation {
     }
 
     /// Whether it voids `chain`, by its leaf or by a certificate above.
-    pub fn voids(&self, chain: &Chain) -> bool {
+    pub fn voids(&self, chain: &Certificate) -> bool {
         let listed = |serial, key| key == self.signer() && self.serials().contains(&serial);
         find_revoked(chain, listed).is_some()
     }
@@ -158,7 +159,7 @@ impl RevocationSet {
     }
 
     /// Fails if any certificate in `chain` was revoked by a key above it.
-    pub fn check(&self, chain: &Chain) -> Result<(), CertError> {
+    pub fn check(&self, chain: &Certificate) -> Result<(), CertError> {
         match find_revoked(chain, |serial, key| self.0.contains(&(serial, key))) {
             Some((index, by)) => Err(CertError::Revoked { cert: chain.label(index), by }),
             None => Ok(()),
@@ -168,11 +169,11 @@ impl RevocationSet {
 
 /// Finds the certificate nearest the leaf that a key above it has listed, and that key.
 fn find_revoked(
-    chain: &Chain,
+    chain: &Certificate,
     listed: impl Fn(Serial, DeviceId) -> bool,
 ) -> Option<(usize, DeviceId)> {
     chain.lineage().enumerate().find_map(|(index, link)| {
-        let by = link.lineage().map(Chain::issuer).find(|&key| listed(link.serial(), key))?;
+        let by = link.lineage().map(Certificate::issuer).find(|&key| listed(link.serial(), key))?;
         Some((index, by))
     })
 }

@@ -3,13 +3,13 @@
 use std::fmt;
 use std::sync::Arc;
 
-use crate::chain::{Issuer, random_nonce};
+use crate::certificate::{Issuer, random_nonce};
 use crate::error::malformed;
 use crate::terms::validate_name;
 use crate::text::{CERTIFICATE, Pem, encode_pem};
 use crate::x509::read::{self, Signed};
 use crate::x509::write;
-use crate::{CertError, Chain, CollectionId, DeviceId, DeviceKey, Terms};
+use crate::{CertError, Certificate, CollectionId, DeviceId, DeviceKey, Terms};
 
 /// A collection's root certificate, with its own signature checked. Cheap to clone.
 #[derive(Clone, PartialEq, Eq)]
@@ -80,7 +80,7 @@ impl Root {
         root_key: &DeviceKey,
         device: DeviceId,
         terms: &Terms,
-    ) -> Result<Chain, CertError> {
+    ) -> Result<Certificate, CertError> {
         self.grant_with_nonce(root_key, device, terms, random_nonce()?)
     }
 
@@ -91,16 +91,16 @@ impl Root {
         device: DeviceId,
         terms: &Terms,
         nonce: [u8; 8],
-    ) -> Result<Chain, CertError> {
+    ) -> Result<Certificate, CertError> {
         Issuer { root: self, chain: None }.issue(root_key, device, terms, nonce)
     }
 
-    /// Checks everything about [`Chain::bytes`] that cannot change: form, signatures, collection,
+    /// Checks everything about [`Certificate::bytes`] that cannot change: form, signatures, collection,
     /// depth, and that each delegation was allowed and only narrows.
     ///
-    /// Expiry and revocation are left to [`Chain::authorize`].
-    pub fn verify(&self, chain_bytes: &[u8]) -> Result<Chain, CertError> {
-        Chain::verify(self, chain_bytes)
+    /// Expiry and revocation are left to [`Certificate::authorize`].
+    pub fn verify(&self, chain_bytes: &[u8]) -> Result<Certificate, CertError> {
+        Certificate::verify(self, chain_bytes)
     }
 }
 

@@ -5,7 +5,10 @@ use crate::x509::write;
 use crate::{CertId, RevocationSet, Rights};
 
 /// A delegation from `parent` to device 9, altered before it is signed.
-fn forge(parent: &Chain, alter: impl FnOnce(&mut CertificateParams)) -> Result<Chain, CertError> {
+fn forge(
+    parent: &Certificate,
+    alter: impl FnOnce(&mut CertificateParams),
+) -> Result<Certificate, CertError> {
     let issuer = parent.as_issuer();
     let claims = issuer.claims(id(9), &Terms::default(), [0; 8]);
     let mut params = write::certificate_params(&claims).unwrap();
@@ -18,7 +21,8 @@ fn forge(parent: &Chain, alter: impl FnOnce(&mut CertificateParams)) -> Result<C
 fn a_chain_says_what_was_issued() {
     let terms = Terms { rights: Rights::SERVER, expires: Some(NOW), ..named("tablet é") };
     let issued = delegate(&grant(1, &delegating()), 2, &terms);
-    for chain in [root().verify(issued.bytes()), Chain::from_pem(issued.to_pem().as_bytes())] {
+    for chain in [root().verify(issued.bytes()), Certificate::from_pem(issued.to_pem().as_bytes())]
+    {
         let chain = chain.unwrap();
         assert_eq!(chain.id(), CertId::of(issued.bytes()));
         assert_eq!((chain.device(), chain.name()), (id(2), Some("tablet é")));

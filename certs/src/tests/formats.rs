@@ -31,7 +31,7 @@ fn the_encoding_is_frozen() {
 fn each_certificate_keeps_its_own_level() {
     for level in [1, 2, 127] {
         let chain = delegate(&grant(1, &delegating()), 2, &Terms { level, ..Terms::default() });
-        let from_pem = Chain::from_pem(chain.to_pem().as_bytes()).unwrap();
+        let from_pem = Certificate::from_pem(chain.to_pem().as_bytes()).unwrap();
         for read in [from_pem, root().verify(chain.bytes()).unwrap()] {
             assert_eq!((read.level(), read.parent().unwrap().level()), (level, 1));
         }
@@ -147,7 +147,7 @@ fn files_are_read_however_they_were_saved() {
         let big = marked.encode_utf16().flat_map(u16::to_be_bytes).collect();
         for bytes in [little, big, marked.into_bytes()] {
             assert_eq!(decode_text(&bytes).as_ref(), Ok(&text));
-            assert_eq!(Chain::from_pem(&bytes).as_ref(), Ok(&chain));
+            assert_eq!(Certificate::from_pem(&bytes).as_ref(), Ok(&chain));
         }
     }
     assert_malformed(decode_text(b"a\ncaf\xe9"), &["line 2", "0xe9"]);
@@ -159,7 +159,7 @@ fn files_are_read_however_they_were_saved() {
 fn the_wrong_or_a_damaged_file_is_explained() {
     let chain = delegate(&grant(1, &delegating()), 2, &Terms::default());
     let pem = chain.to_pem();
-    let read = |text: &str| Chain::from_pem(text.as_bytes());
+    let read = |text: &str| Certificate::from_pem(text.as_bytes());
     assert_malformed(read(""), &["no PEM"]);
     assert_malformed(read(&key(1).to_pem()), &["found \"PRIVATE KEY\""]);
     assert_malformed(read(&root().to_pem()), &["root certificate alone"]);
@@ -167,7 +167,7 @@ fn the_wrong_or_a_damaged_file_is_explained() {
     assert_malformed(read(&pem[1..]), &["no BEGIN line"]);
     assert_malformed(read(&pem[..100]), &["line 1", "no END line"]);
     assert_malformed(read(&pem.replacen("MII", "M?I", 1)), &["line 1", "base64"]);
-    assert_malformed(Chain::from_pem(chain.bytes()), &["binary DER"]);
+    assert_malformed(Certificate::from_pem(chain.bytes()), &["binary DER"]);
     let revocation = Revocation::issue(&root(), &key(ROOT), None, &[chain]).unwrap().to_pem();
     assert_malformed(read(&revocation), &["a revocation"]);
     assert_malformed(Revocation::from_pem(&root(), revocation.repeat(2).as_bytes()), &["several"]);

@@ -5,7 +5,7 @@ mod formats;
 mod mutation;
 mod revocations;
 
-use crate::{CertError, Chain, DeviceId, DeviceKey, Root, Terms};
+use crate::{CertError, Certificate, DeviceId, DeviceKey, Root, Terms};
 
 const NOW: u64 = 1_800_000_000;
 const ROOT: u8 = 0;
@@ -30,15 +30,15 @@ fn named(name: &str) -> Terms {
     Terms { name: Some(name.to_owned()), ..delegating() }
 }
 
-fn grant(device: u8, terms: &Terms) -> Chain {
+fn grant(device: u8, terms: &Terms) -> Certificate {
     root().grant_with_nonce(&key(ROOT), id(device), terms, [0; 8]).unwrap()
 }
 
-fn holder_key(chain: &Chain) -> DeviceKey {
+fn holder_key(chain: &Certificate) -> DeviceKey {
     (0..=u8::MAX).map(key).find(|key| key.id() == chain.device()).unwrap()
 }
 
-fn delegate(from: &Chain, device: u8, terms: &Terms) -> Chain {
+fn delegate(from: &Certificate, device: u8, terms: &Terms) -> Certificate {
     from.delegate_with_nonce(&holder_key(from), id(device), terms, [0; 8]).unwrap()
 }
 

@@ -35,13 +35,13 @@ fn sequence(content: &[u8]) -> Vec<u8> {
 }
 
 /// Wraps and signs any body, as an insider could, and appends the insider's chain.
-fn sign(body: &[u8], signer: &Chain) -> Vec<u8> {
+fn sign(body: &[u8], signer: &Certificate) -> Vec<u8> {
     let header = [0x30, 5, 6, 3, 0x2b, 0x65, 0x70, 3, 0x41, 0];
     let signed = sequence(&[body, &header, &holder_key(signer).sign(body)].concat());
     [&signed, signer.bytes()].concat()
 }
 
-fn samples() -> (Chain, Chain, Revocation) {
+fn samples() -> (Certificate, Certificate, Revocation) {
     let parent = grant(1, &Terms { rights: Rights::SERVER, expires: Some(NOW), ..named("office") });
     let terms = Terms { rights: Rights::READ, delegate: false, ..named("phone") };
     let chain = delegate(&parent, 2, &terms);
@@ -76,7 +76,7 @@ fn altered_pem_means_the_same_or_nothing() {
     let (_, chain, revocation) = samples();
     let (chain_pem, revocation_pem) = (chain.to_pem(), revocation.to_pem());
     for _ in 0..ROUNDS {
-        if let Ok(read) = Chain::from_pem(&mutate(&mut rng, chain_pem.as_bytes())) {
+        if let Ok(read) = Certificate::from_pem(&mutate(&mut rng, chain_pem.as_bytes())) {
             assert_eq!(read, chain);
         }
         if let Ok(read) = Revocation::from_pem(&root, &mutate(&mut rng, revocation_pem.as_bytes()))
@@ -93,7 +93,8 @@ fn an_issuer_who_signs_altered_bytes_gains_nothing() {
     let certificate = Signed::split(chain.bytes()).unwrap().0.body;
     let crl = Signed::split(revocation.bytes()).unwrap().0.body;
     assert_eq!(sign(certificate, &parent), chain.bytes());
-    let meaning = |c: &Chain| (c.device(), c.rights(), c.may_delegate(), c.expires(), c.serial());
+    let meaning =
+        |c: &Certificate| (c.device(), c.rights(), c.may_delegate(), c.expires(), c.serial());
     let (mut chains, mut revocations) = (0, 0);
     for _ in 0..ROUNDS {
         if let Ok(altered) = root.verify(&sign(&mutate(&mut rng, certificate), &parent)) {

@@ -4,12 +4,12 @@ use super::*;
 use crate::x509::write;
 use crate::{Revocation, RevocationSet, Rights};
 
-fn revoke(signer: Option<&Chain>, targets: &[Chain]) -> Result<Revocation, CertError> {
+fn revoke(signer: Option<&Certificate>, targets: &[Certificate]) -> Result<Revocation, CertError> {
     Revocation::issue(&root(), &signer.map_or(key(ROOT), holder_key), signer, targets)
 }
 
 /// A revocation signed with no regard for who stands above whom.
-fn forge(signer: &Chain, target: &Chain) -> Result<Revocation, CertError> {
+fn forge(signer: &Certificate, target: &Certificate) -> Result<Revocation, CertError> {
     let name = signer.as_issuer().name();
     let crl = write::crl(&[target.serial()], &name, &holder_key(signer)).unwrap();
     Revocation::verify(&root(), &[&crl, signer.bytes()].concat())
@@ -21,7 +21,7 @@ fn set_of(revocations: &[&Revocation]) -> RevocationSet {
     set
 }
 
-fn family() -> [Chain; 3] {
+fn family() -> [Certificate; 3] {
     let office = grant(1, &named("office"));
     let van = delegate(&office, 2, &named("van"));
     let phone = delegate(&van, 3, &named("phone"));
@@ -100,7 +100,7 @@ fn revocations_are_repeatable_and_survive_both_encodings() {
         let revocation = revoke(signer, &[van.clone(), phone.clone()]).unwrap();
         let reordered = revoke(signer, &[phone.clone(), van.clone(), phone.clone()]).unwrap();
         assert_eq!(revocation.id(), reordered.id());
-        assert_eq!(revocation.signer(), signer.map_or(id(ROOT), Chain::device));
+        assert_eq!(revocation.signer(), signer.map_or(id(ROOT), Certificate::device));
         assert_eq!(Revocation::verify(&root(), revocation.bytes()).as_ref(), Ok(&revocation));
         assert_eq!(Revocation::from_pem(&root(), revocation.to_pem().as_bytes()), Ok(revocation));
     }
@@ -128,7 +128,7 @@ fn the_largest_revocation_fits() {
     let grant = |nonce: u64| {
         root.grant_with_nonce(&root_key, device, &Terms::default(), nonce.to_be_bytes()).unwrap()
     };
-    let targets: Vec<Chain> = (0..1025).map(grant).collect();
+    let targets: Vec<Certificate> = (0..1025).map(grant).collect();
     assert_malformed(revoke(None, &targets), &["not 1025"]);
     let set = set_of(&[&revoke(None, &targets[1..]).unwrap()]);
     assert_eq!(targets.iter().filter(|chain| set.check(chain).is_err()).count(), 1024);

@@ -49,7 +49,7 @@ pub use self::row::Row;
 pub use self::session::{Frontier, Guarantees, Token};
 pub use self::sync::bundle::{Bundler, LARGEST_PART_BYTES, Part, read_part};
 pub use self::sync::client::{Call, Client, Pipe, Save, redeem};
-pub use self::sync::engine::{ConnectionId, Engine, Link, Output, Standing, Transmit};
+pub use self::sync::engine::{ConnectionId, ConnectionInfo, Engine, Output, Standing, Transmit};
 pub use self::sync::serve::{FinishedJob, Job};
 pub use self::sync::status::{Peer, Status};
 pub use self::sync::syncing::{SyncId, SyncReport};

@@ -1,6 +1,6 @@
 //! What is wrong with a replica, and needs attention.
 
-use bayou_certs::{Chain, format_time};
+use bayou_certs::{Certificate, format_time};
 use serde::{Deserialize, Serialize};
 
 use crate::replica::Revoked;
@@ -77,7 +77,7 @@ impl Warning {
 
 pub(crate) fn warnings(replica: &Replica, peers: &[Peer]) -> Vec<Warning> {
     let (chain, meta, now_secs) =
-        (replica.chain(), &replica.meta, replica.device().host.wall_secs());
+        (replica.certificate(), &replica.meta, replica.device().host.wall_secs());
     let mut warnings: Vec<Warning> = replica.alarms().chain(replica.standoff_warnings()).collect();
     warnings.extend(replica.file_warnings());
     warnings.extend(replica.level_warning().into_iter().chain(replica.clock_warning()));
@@ -129,7 +129,7 @@ pub(crate) fn warnings(replica: &Replica, peers: &[Peer]) -> Vec<Warning> {
 }
 
 pub(crate) fn certificate_warning(
-    chain: &Chain,
+    chain: &Certificate,
     revoked: &Revoked,
     now_secs: u64,
 ) -> Option<Warning> {

@@ -4,25 +4,25 @@
 //! One follows the store. A renewal that the store could not take waits in a file of its own, which
 //! opening the store therefore cannot undo.
 
-use bayou_certs::{Chain, CollectionId, RevocationSet, Rights, files};
+use bayou_certs::{Certificate, CollectionId, RevocationSet, Rights, files};
 use bayou_core::{Device, ErrorKind, Replica, Result};
 
 use crate::directory::{CERTIFICATE, Directory, RENEWAL, at, replace_file};
 
 impl Directory {
     /// The certificate that the store had when it was last open.
-    pub(crate) fn kept_certificate(&self, id: CollectionId) -> Result<Chain> {
+    pub(crate) fn kept_certificate(&self, id: CollectionId) -> Result<Certificate> {
         self.read_certificate(id, CERTIFICATE)
     }
 
     /// The certificate that waits for the store, if that is still good.
-    pub(crate) fn renewal(&self, id: CollectionId, device: &Device) -> Option<Chain> {
+    pub(crate) fn renewal(&self, id: CollectionId, device: &Device) -> Option<Certificate> {
         let renewal = self.read_certificate(id, RENEWAL).ok();
         renewal.filter(|chain| check_may_serve(chain, device).is_ok())
     }
 
     /// Keeps a certificate until the store opens and takes it, or is rebuilt with it.
-    pub(crate) fn keep_renewal(&self, chain: &Chain, device: &Device) -> Result<()> {
+    pub(crate) fn keep_renewal(&self, chain: &Certificate, device: &Device) -> Result<()> {
         check_may_serve(chain, device)?;
         replace_file(&self.file(chain.root().collection(), RENEWAL), chain.to_pem().as_bytes())
     }
@@ -30,7 +30,7 @@ impl Directory {
     /// Gives a store that was just opened the renewal that waits for it, and copies its certificate.
     pub(crate) fn settle_certificate(&self, replica: &mut Replica) {
         let waiting = self.read_certificate(replica.id(), RENEWAL);
-        let Ok(chain) = waiting else { return self.keep_certificate(replica.chain()) };
+        let Ok(chain) = waiting else { return self.keep_certificate(replica.certificate()) };
         match self.renew(replica, chain) {
             Err(error) if error.kind() == ErrorKind::Failed => {
                 tracing::warn!(%error, "the store still cannot take its renewed certificate");
@@ -44,9 +44,9 @@ impl Directory {
     }
 
     /// Has a store take a new certificate, in place of any that waits.
-    pub(crate) fn renew(&self, replica: &mut Replica, chain: Chain) -> Result<()> {
+    pub(crate) fn renew(&self, replica: &mut Replica, chain: Certificate) -> Result<()> {
         replica.renew(chain)?;
-        self.keep_certificate(replica.chain());
+        self.keep_certificate(replica.certificate());
         self.drop_renewal(replica.id());
         Ok(())
     }
@@ -57,7 +57,7 @@ impl Directory {
         let _ = std::fs::remove_file(&path).and_then(|()| files::sync_parent(&path));
     }
 
-    fn keep_certificate(&self, chain: &Chain) {
+    fn keep_certificate(&self, chain: &Certificate) {
         let (path, pem) = (self.file(chain.root().collection(), CERTIFICATE), chain.to_pem());
         if files::read(&path).ok().is_none_or(|kept| kept != pem.as_bytes())
             && let Err(error) = replace_file(&path, pem.as_bytes())
@@ -66,14 +66,14 @@ impl Directory {
         }
     }
 
-    fn read_certificate(&self, id: CollectionId, kind: &str) -> Result<Chain> {
+    fn read_certificate(&self, id: CollectionId, kind: &str) -> Result<Certificate> {
         let path = self.file(id, kind);
-        Ok(Chain::from_pem(&files::read(&path).map_err(at(&path))?)?)
+        Ok(Certificate::from_pem(&files::read(&path).map_err(at(&path))?)?)
     }
 }
 
 /// The revocations are in the store, so it is left to peers to refuse a revoked certificate.
-fn check_may_serve(chain: &Chain, device: &Device) -> Result<()> {
+fn check_may_serve(chain: &Certificate, device: &Device) -> Result<()> {
     let now_secs = device.host.wall_us() / 1_000_000;
     Ok(chain.authorize(device.key.id(), Rights::SERVER, now_secs, &RevocationSet::default())?)
 }

@@ -79,8 +79,13 @@ impl Node {
                 .map_err(|_| Error::failed("the link's handshake timed out"))?
                 .map_err(|error| Error::failed(format!("the link's handshake failed: {error}")))?;
             let Link { is_dialer, is_slow, transport, address } = link;
-            let link =
-                bayou_core::Link { peer: device_of(peer)?, is_dialer, is_slow, transport, address };
+            let link = bayou_core::ConnectionInfo {
+                peer: device_of(peer)?,
+                is_dialer,
+                is_slow,
+                transport,
+                address,
+            };
             pump::attach(&writer, link, stream).await?.1.await
         };
         self.on_runtime(async move {

@@ -6,7 +6,7 @@ use std::sync::{Arc, Mutex, PoisonError, RwLock};
 use std::thread::JoinHandle;
 use std::time::Duration;
 
-use bayou_certs::{Chain, CollectionId, DeviceId, DeviceKey, Rights};
+use bayou_certs::{Certificate, CollectionId, DeviceId, DeviceKey, Rights};
 use bayou_core::{Device, Disk, Engine, Error, ErrorKind, Reader, Replica, Result};
 use serde::{Deserialize, Serialize};
 use tokio::sync::watch;
@@ -115,10 +115,10 @@ impl Node {
     /// Joining again with a new certificate replaces the old one, and keeps the data. If the store
     /// is too damaged to take it, the certificate is kept for [`rebuild`](Self::rebuild).
     pub async fn join(&self, certificate: impl AsRef<[u8]>) -> Result<Membership> {
-        self.join_with(Chain::from_pem(certificate.as_ref())?).await
+        self.join_with(Certificate::from_pem(certificate.as_ref())?).await
     }
 
-    pub(crate) async fn join_with(&self, chain: Chain) -> Result<Membership> {
+    pub(crate) async fn join_with(&self, chain: Certificate) -> Result<Membership> {
         let (running, root) = (self.running()?, chain.root().clone());
         let (id, replica) = (root.collection(), chain.rights().contains(Rights::SERVER));
         if self.reader(id).is_ok() || (replica && self.has_store(id)) {
@@ -136,7 +136,7 @@ impl Node {
         self.0.directory.file(id, directory::STORE).exists()
     }
 
-    async fn renew(&self, chain: Chain) -> Result<()> {
+    async fn renew(&self, chain: Certificate) -> Result<()> {
         let (running, id) = (self.running()?, chain.root().collection());
         let (directory, new) = (self.0.directory.clone(), chain.clone());
         let renew = move |writer: &mut Writer| {

@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
 use std::time::Duration;
 
-use bayou_core::{ConnectionId, Error, Link, Result, Standing};
+use bayou_core::{ConnectionId, ConnectionInfo, Error, Result, Standing};
 use futures::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt, FutureExt};
 use tokio::sync::{Semaphore, mpsc, watch};
 use tokio::time::timeout;
@@ -51,7 +51,7 @@ impl Attached {
 /// Gives a stream to the engine. The future moves its bytes, and ends with the reason that it closed.
 pub(crate) async fn attach<S>(
     writer: &WriterHandle,
-    link: Link,
+    link: ConnectionInfo,
     stream: S,
 ) -> Result<(Attached, impl Future<Output = Result<()>> + use<S>)>
 where

@@ -4,7 +4,7 @@ use std::collections::HashMap;
 use std::fmt;
 use std::sync::{Arc, Weak};
 
-use bayou_certs::{Chain, CollectionId};
+use bayou_certs::{Certificate, CollectionId};
 use bayou_core::{
     Call, Client, Device, Error, ErrorKind, Guarantees, Receipt, Result, Row, View, Write, WriteId,
     params_of,
@@ -36,7 +36,7 @@ impl Clients {
     pub(crate) async fn open(
         &self,
         id: CollectionId,
-        chain: Option<Chain>,
+        chain: Option<Certificate>,
     ) -> Result<Arc<Mutex<Client>>> {
         let mut open = self.open.lock().await;
         let Some(shared) = open.get(&id).cloned() else {
@@ -45,7 +45,7 @@ impl Clients {
         };
         if let Some(chain) = chain {
             let mut client = shared.lock().await;
-            if *client.chain() != chain {
+            if *client.certificate() != chain {
                 *client = self.load(id, Some(chain))?;
             }
         }
@@ -53,10 +53,12 @@ impl Clients {
     }
 
     pub(crate) fn name(&self, id: CollectionId) -> String {
-        self.load(id, None).map(|client| client.chain().root().name().into()).unwrap_or_default()
+        self.load(id, None)
+            .map(|client| client.certificate().root().name().into())
+            .unwrap_or_default()
     }
 
-    fn load(&self, id: CollectionId, chain: Option<Chain>) -> Result<Client> {
+    fn load(&self, id: CollectionId, chain: Option<Certificate>) -> Result<Client> {
         let path = self.directory.file(id, directory::CLIENT);
         let stored = directory::read_if_there(&path)?;
         let save = Box::new(move |bytes: &[u8]| directory::replace_file(&path, bytes));

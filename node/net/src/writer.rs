@@ -8,8 +8,8 @@ use std::time::{Duration, Instant};
 
 use bayou_certs::{CollectionId, DeviceId};
 use bayou_core::{
-    Batch, ConnectionId, Engine, Error, Host, Link, Output, Result, Standing, SyncId, SyncReport,
-    Transmit, Written,
+    Batch, ConnectionId, ConnectionInfo, Engine, Error, Host, Output, Result, Standing, SyncId,
+    SyncReport, Transmit, Written,
 };
 use tokio::sync::{OwnedSemaphorePermit, oneshot, watch};
 
@@ -200,7 +200,7 @@ impl Writer {
         self.engine.set_listening(|collection| self.feeds.wants_every_write(collection));
     }
 
-    pub(crate) fn attach(&mut self, link: Link, outlet: Outlet) -> ConnectionId {
+    pub(crate) fn attach(&mut self, link: ConnectionInfo, outlet: Outlet) -> ConnectionId {
         let connection = self.engine.connect(link);
         self.outlets.insert(connection, outlet);
         connection

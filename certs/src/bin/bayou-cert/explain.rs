@@ -2,7 +2,7 @@
 
 use std::iter;
 
-use bayou_certs::{Chain, Revocation, Rights, Root, format_time};
+use bayou_certs::{Certificate, Revocation, Rights, Root, format_time};
 
 pub fn root(root: &Root) -> String {
     format!(
@@ -13,8 +13,8 @@ pub fn root(root: &Root) -> String {
     )
 }
 
-pub fn chain(chain: &Chain, now_secs: u64) -> String {
-    let links: Vec<&Chain> = lineage(chain).collect();
+pub fn chain(chain: &Certificate, now_secs: u64) -> String {
+    let links: Vec<&Certificate> = lineage(chain).collect();
     let mut text = String::new();
     for (index, link) in links.iter().enumerate() {
         let origin = match link.parent() {
@@ -47,7 +47,7 @@ pub fn revocation(revocation: &Revocation, collection: &Root) -> String {
     text + &root(collection)
 }
 
-pub fn holder(chain: &Chain) -> String {
+pub fn holder(chain: &Certificate) -> String {
     match chain.name() {
         Some(name) => format!("{name:?}, device {}", chain.device()),
         None => format!("device {}", chain.device()),
@@ -55,7 +55,7 @@ pub fn holder(chain: &Chain) -> String {
 }
 
 /// The chain, then its issuer's, and so on up to the grant.
-pub fn lineage(chain: &Chain) -> impl Iterator<Item = &Chain> {
+pub fn lineage(chain: &Certificate) -> impl Iterator<Item = &Certificate> {
     iter::successors(Some(chain), |chain| chain.parent())
 }
 

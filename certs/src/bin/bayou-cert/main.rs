@@ -10,7 +10,7 @@ use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use bayou_certs::files::Readers;
 use bayou_certs::{
-    CertError, Chain, DeviceKey, Revocation, RevocationSet, Rights, Root, Terms, decode_text,
+    CertError, Certificate, DeviceKey, Revocation, RevocationSet, Rights, Root, Terms, decode_text,
     expiry_after, format_time,
 };
 use clap::Parser;
@@ -42,7 +42,8 @@ fn run(command: Command, now_secs: u64) -> Result<(), Failure> {
             deliver(&member.out, &chain.to_pem(), &explain::chain(&chain, now_secs))
         }
         Command::Issue(Issue::Delegate { chain, key, member }) => {
-            let (own, key) = (read(&chain, Chain::from_pem)?, read(&key, DeviceKey::from_pem)?);
+            let (own, key) =
+                (read(&chain, Certificate::from_pem)?, read(&key, DeviceKey::from_pem)?);
             own.authorize(key.id(), own.rights(), now_secs, &RevocationSet::default())?;
             let terms = Terms { level: own.level(), ..terms(&member, own.rights(), now_secs)? };
             let chain = own.delegate(&key, member.device, &terms)?;
@@ -71,8 +72,8 @@ fn terms(member: &Member, default_rights: Rights, now_secs: u64) -> Result<Terms
 
 fn revoke(args: &Revoke) -> Result<(), Failure> {
     let key = read(&args.key, DeviceKey::from_pem)?;
-    let targets = args.targets.iter().map(|path| read(path, Chain::from_pem));
-    let targets = targets.collect::<Result<Vec<Chain>, Failure>>()?;
+    let targets = args.targets.iter().map(|path| read(path, Certificate::from_pem));
+    let targets = targets.collect::<Result<Vec<Certificate>, Failure>>()?;
     let first = targets.first().expect("clap requires a target");
     let root = first.root();
     // Whoever may revoke a certificate appears above it, so the signer needs no chain file.
@@ -101,7 +102,7 @@ fn show(bytes: &[u8], now_secs: u64) -> Result<String, CertError> {
     if count_blocks(bytes, "CERTIFICATE") == 1 {
         return Ok(explain::root(&root));
     }
-    Ok(explain::chain(&Chain::from_pem(bytes)?, now_secs))
+    Ok(explain::chain(&Certificate::from_pem(bytes)?, now_secs))
 }
 
 fn verify(args: &Verify, now_secs: u64) -> Result<(), Failure> {
@@ -136,7 +137,7 @@ fn verify_chain(
     revoked: &RevocationSet,
     now_secs: u64,
 ) -> Result<String, CertError> {
-    let chain = root.verify(Chain::from_pem(bytes)?.bytes())?;
+    let chain = root.verify(Certificate::from_pem(bytes)?.bytes())?;
     let device = args.device.unwrap_or(chain.device());
     chain.authorize(device, args.rights.unwrap_or(chain.rights()), now_secs, revoked)?;
     let clock_unset = args.at.is_none() && expiry_after(now_secs, Duration::ZERO).is_err();

@@ -18,7 +18,7 @@ const REACH_TAG: [u8; 5] = *b"reach";
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub(crate) struct RunHeader {
-    pub link: Link,
+    pub link: Predecessor,
     pub stamp: u64,
     /// The term and CSN of the last commit that the author had seen, if it is news.
     pub after_commit: Option<(Term, u64)>,
@@ -28,7 +28,7 @@ pub(crate) struct RunHeader {
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
-pub(crate) enum Link {
+pub(crate) enum Predecessor {
     Opens(Opening),
     Follows(Head),
 }
@@ -133,15 +133,15 @@ impl Run {
 
     pub(crate) fn previous(&self) -> Option<&Head> {
         match &self.header.link {
-            Link::Follows(previous) => Some(previous),
-            Link::Opens(_) => None,
+            Predecessor::Follows(previous) => Some(previous),
+            Predecessor::Opens(_) => None,
         }
     }
 
     pub(crate) fn opening(&self) -> Option<&Opening> {
         match &self.header.link {
-            Link::Opens(opening) => Some(opening),
-            Link::Follows(_) => None,
+            Predecessor::Opens(opening) => Some(opening),
+            Predecessor::Follows(_) => None,
         }
     }
 
@@ -167,13 +167,13 @@ impl Run {
 }
 
 impl Opening {
-    pub(crate) fn new(chain: &bayou_certs::Chain, nonce: [u8; 16]) -> Self {
+    pub(crate) fn new(chain: &bayou_certs::Certificate, nonce: [u8; 16]) -> Self {
         Self { nonce, device: chain.device(), chain: chain.bytes().to_vec() }
     }
 
     /// Also says which level the author's build can reach, at no cost and where release 1 does not look.
     pub(crate) fn of_replica(
-        chain: &bayou_certs::Chain,
+        chain: &bayou_certs::Certificate,
         mut nonce: [u8; 16],
         reach: Level,
     ) -> Self {
@@ -190,7 +190,7 @@ impl Opening {
     }
 }
 
-impl Link {
+impl Predecessor {
     /// The log, and the number of the write before the run's first.
     fn start(&self) -> (LogId, u64) {
         match self {

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use bayou_certs::{Chain, Verifier};
+use bayou_certs::{Certificate, Verifier};
 
 use super::Txn;
 use crate::log::ids::LogId;
@@ -19,7 +19,7 @@ const CHECKED_AHEAD_RUNS: usize = 256;
 
 /// The checked certificate of a log.
 pub(super) struct Author {
-    pub chain: Chain,
+    pub chain: Certificate,
     verifier: Verifier,
 }
 

@@ -8,7 +8,7 @@ use super::admit::{LATEST_CLOCK_US, Readiness};
 use super::{Replica, Txn};
 use crate::log::ids::{Commit, Hash, Head};
 use crate::log::op::{Draft, split_into_runs};
-use crate::log::run::{Link, Opening, Run, RunHeader};
+use crate::log::run::{Opening, Predecessor, Run, RunHeader};
 use crate::session::Frontier;
 use crate::store::tables::{Meta, Retirement};
 use crate::{Error, Receipt, Result, View, WriteId};
@@ -168,16 +168,16 @@ impl Txn<'_, '_> {
             .then_some(head))
     }
 
-    fn link(&self, previous: Option<Head>) -> Link {
+    fn link(&self, previous: Option<Head>) -> Predecessor {
         previous.map_or_else(
             || {
-                Link::Opens(Opening::of_replica(
+                Predecessor::Opens(Opening::of_replica(
                     &self.context.chain,
                     self.host().nonce(),
                     self.host().reach(),
                 ))
             },
-            Link::Follows,
+            Predecessor::Follows,
         )
     }
 

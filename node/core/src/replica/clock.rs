@@ -91,7 +91,7 @@ impl ClockWatch {
 
 impl Replica {
     fn is_primary(&self) -> bool {
-        self.primary() == Some(self.chain().device())
+        self.primary() == Some(self.certificate().device())
     }
 
     /// Takes the word of a member on what time it is.

@@ -40,7 +40,7 @@ impl Replica {
 
     /// Makes this device the primary, in place of one that is lost.
     pub fn take_over(&mut self, root_key: &DeviceKey) -> Result<()> {
-        self.check_can_take_charge(self.chain().device())?;
+        self.check_can_take_charge(self.certificate().device())?;
         self.transact(|txn| {
             let (meta, heard) = (&txn.layer.meta, txn.memory.heard_epoch);
             if meta.commit.height == 0 {
@@ -55,7 +55,7 @@ impl Replica {
 
     /// Commits what waited while this device was catching up with blocks of its own.
     pub(crate) fn resume_committing(&mut self) -> Result<()> {
-        if self.meta.tentative_writes == 0 || self.primary() != Some(self.chain().device()) {
+        if self.meta.tentative_writes == 0 || self.primary() != Some(self.certificate().device()) {
             return Ok(());
         }
         self.transact(|_| Ok(()))
@@ -64,7 +64,7 @@ impl Replica {
     /// Call this once a peer has nothing more to give, and so no further block of this device's own.
     pub(crate) fn finish_upgrade(&mut self) -> Result<()> {
         if self.meta.level() == self.device().host.reach()
-            || self.primary() != Some(self.chain().device())
+            || self.primary() != Some(self.certificate().device())
         {
             return Ok(());
         }

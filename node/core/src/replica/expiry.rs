@@ -5,7 +5,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use bayou_certs::{CertError, CertId, Chain, DeviceId, Rights};
+use bayou_certs::{CertError, CertId, Certificate, DeviceId, Rights};
 
 use super::Txn;
 use crate::Result;
@@ -18,7 +18,7 @@ use crate::state::cell;
 #[derive(Default)]
 pub(super) struct Renewals {
     /// The certificate of whoever delivers the runs.
-    courier: Option<Chain>,
+    courier: Option<Certificate>,
     recorded: BTreeSet<CertId>,
     /// What each device's valid certificates in the committed state give it.
     rights: BTreeMap<DeviceId, Option<Rights>>,
@@ -36,13 +36,13 @@ impl Renewals {
 
 impl Txn<'_, '_> {
     /// Says who delivers the runs of this transaction. The caller has checked the certificate.
-    pub(crate) fn set_courier(&mut self, chain: &Chain) {
+    pub(crate) fn set_courier(&mut self, chain: &Certificate) {
         self.renewals.courier = Some(chain.clone());
     }
 
     /// Called before a run under `old` is taken. Records any other certificate of that device that is at
     /// hand, for a client, a release 1 peer or a rebuilt store, which record none themselves.
-    pub(super) fn record_renewals_of(&mut self, old: &Chain) -> Result<()> {
+    pub(super) fn record_renewals_of(&mut self, old: &Certificate) -> Result<()> {
         if old.expires().is_none() {
             return Ok(());
         }
@@ -52,7 +52,7 @@ impl Txn<'_, '_> {
     }
 
     /// Records a certificate ahead of every tentative write, unless it is recorded.
-    pub(super) fn record_renewal(&mut self, chain: &Chain) -> Result<()> {
+    pub(super) fn record_renewal(&mut self, chain: &Certificate) -> Result<()> {
         if !self.renewals.recorded.insert(chain.id())
             || self.layer.at(Position::END).get(&cell::certificate(chain.id()))?.is_some()
             || self.check_may_sign(Rights::SERVER).is_err()
@@ -62,12 +62,15 @@ impl Txn<'_, '_> {
         self.record_first(chain)
     }
 
-    pub(super) fn record_first(&mut self, chain: &Chain) -> Result<()> {
+    pub(super) fn record_first(&mut self, chain: &Certificate) -> Result<()> {
         self.author_first(&[Draft::new(&Op::Grant { chain: chain.bytes() })?])
     }
 
     /// What the author of a log under `chain` may do now that it commits, or why it may do nothing.
-    pub(super) fn rights_at_commit(&mut self, chain: &Chain) -> Result<Result<Rights, String>> {
+    pub(super) fn rights_at_commit(
+        &mut self,
+        chain: &Certificate,
+    ) -> Result<Result<Rights, String>> {
         let (now_secs, rights) = (self.host().wall_secs(), chain.rights());
         let expiry =
             match chain.authorize(chain.device(), rights, now_secs, self.memory.revoked.set()) {
@@ -106,6 +109,6 @@ impl Txn<'_, '_> {
     }
 }
 
-pub(super) fn outlasts(new: &Chain, old: &Chain) -> bool {
+pub(super) fn outlasts(new: &Certificate, old: &Certificate) -> bool {
     new.expires().unwrap_or(u64::MAX) > old.expires().unwrap_or(u64::MAX)
 }

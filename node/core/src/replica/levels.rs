@@ -21,7 +21,7 @@ use crate::{Error, Level, Result, Warning, WarningKind, codec};
 impl Replica {
     /// The collection's level, as far as this replica knows.
     pub fn level(&self) -> Level {
-        known_level(&self.meta, self.memory.held_level, self.chain().level())
+        known_level(&self.meta, self.memory.held_level, self.certificate().level())
     }
 
     /// Raises the level to the newest, on the primary. Members that cannot follow stop it, unless `force`.
@@ -31,7 +31,7 @@ impl Replica {
         if self.meta.level() >= level {
             return Ok(self.meta.level());
         }
-        if self.primary() != Some(self.chain().device()) {
+        if self.primary() != Some(self.certificate().device()) {
             let primary = self.primary().map(|primary| format!(", which is {primary}"));
             return Err(Error::unauthorized(format!(
                 "only the primary{} can upgrade the collection",
@@ -62,7 +62,8 @@ impl Replica {
 
     /// The other active servers that have not said that they can follow `level`, with their names.
     fn members_below(&self, level: Level) -> Result<Vec<(DeviceId, Option<String>)>> {
-        let (now, mut seen) = (self.store.snapshot()?, BTreeSet::from([self.chain().device()]));
+        let (now, mut seen) =
+            (self.store.snapshot()?, BTreeSet::from([self.certificate().device()]));
         let mut behind = Vec::new();
         for member in self.members()? {
             if member.state == MemberState::Active
@@ -95,7 +96,7 @@ impl Replica {
     /// This waits for a sync, so that merely opening a store writes nothing. The primary never does
     /// it, since one that was restored must not commit before it has caught up.
     pub(crate) fn declare_reach(&mut self) {
-        let occasion = Some((self.meta.commit.term, self.meta.level(), self.chain().id()));
+        let occasion = Some((self.meta.commit.term, self.meta.level(), self.certificate().id()));
         if self.context.awaits_salvage
             || std::mem::replace(&mut self.declared_for, occasion) == occasion
         {
@@ -107,7 +108,7 @@ impl Replica {
     }
 
     fn declare_reach_if_unsaid(&mut self) -> Result<()> {
-        let (me, reach) = (self.chain().device(), self.device().host.reach());
+        let (me, reach) = (self.certificate().device(), self.device().host.reach());
         if reach == Level::ONE
             || self.primary() == Some(me)
             || self.meta.retirement != Retirement::Active

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use bayou_certs::{CertId, Chain, DeviceId, DeviceKey, Revocation, Rights, Terms};
+use bayou_certs::{CertId, Certificate, DeviceId, DeviceKey, Revocation, Rights, Terms};
 use serde::{Deserialize, Serialize};
 use serde_bytes::ByteBuf;
 
@@ -71,11 +71,11 @@ impl Replica {
         Ok(self.certificates()?.into_iter().map(|(member, _)| member).collect())
     }
 
-    fn certificates(&self) -> Result<Vec<(Member, Chain)>> {
+    fn certificates(&self) -> Result<Vec<(Member, Certificate)>> {
         let (snapshot, root) = (self.store.snapshot()?, self.root());
         self.store.guarded(|| {
             let state = StateAt::new(&snapshot.tables, &snapshot.meta, Position::END);
-            let mut chains = vec![self.chain().clone()];
+            let mut chains = vec![self.certificate().clone()];
             state.scan_tag(cell::CERTIFICATE, &mut |_, chain| {
                 chains.extend(root.verify(chain));
                 Ok(true)
@@ -87,9 +87,9 @@ impl Replica {
             let with_issuers = chains.into_iter().flat_map(|chain| {
                 std::iter::successors(Some(chain), |chain| chain.parent().cloned())
             });
-            let chains: BTreeMap<CertId, Chain> =
+            let chains: BTreeMap<CertId, Certificate> =
                 with_issuers.map(|chain| (chain.id(), chain)).collect();
-            let member = |chain: Chain| {
+            let member = |chain: Certificate| {
                 Ok((
                     self.member(&chain, state.get(&cell::device(chain.device()))?.as_deref()),
                     chain,
@@ -103,7 +103,7 @@ impl Replica {
         })
     }
 
-    fn member(&self, chain: &Chain, presence: Option<&[u8]>) -> Member {
+    fn member(&self, chain: &Certificate, presence: Option<&[u8]>) -> Member {
         let now_secs = self.device().host.wall_secs();
         let state = match presence {
             _ if self.revoked().set().check(chain).is_err() => MemberState::Revoked,
@@ -167,14 +167,19 @@ impl Replica {
         device: DeviceId,
         terms: &Terms,
         root_key: Option<DeviceKey>,
-    ) -> Result<Chain> {
+    ) -> Result<Certificate> {
         let chain = self.issue(device, terms, root_key)?;
         self.transact(|txn| txn.record_grant(&chain))?;
         Ok(chain)
     }
 
-    fn issue(&self, device: DeviceId, terms: &Terms, root_key: Option<DeviceKey>) -> Result<Chain> {
-        let (me, own) = (self.device(), self.chain());
+    fn issue(
+        &self,
+        device: DeviceId,
+        terms: &Terms,
+        root_key: Option<DeviceKey>,
+    ) -> Result<Certificate> {
+        let (me, own) = (self.device(), self.certificate());
         let terms = &Terms { level: self.level().number(), ..terms.clone() };
         if let Some(root_key) = root_key.or_else(|| me.host.root_key(self.id())) {
             return Ok(self.root().grant_with_nonce(&root_key, device, terms, me.host.nonce())?);
@@ -200,7 +205,11 @@ impl Replica {
     }
 
     /// Trades a secret for a certificate. Gives `None` if the secret is not one of this replica's.
-    pub(crate) fn redeem(&mut self, secret: &[u8; 16], guest: DeviceId) -> Result<Option<Chain>> {
+    pub(crate) fn redeem(
+        &mut self,
+        secret: &[u8; 16],
+        guest: DeviceId,
+    ) -> Result<Option<Certificate>> {
         let found = self.store.snapshot()?.tables.local.record(&invitation_key(secret))?;
         let Some(mut invitation): Option<Invitation> = found else { return Ok(None) };
         if self.device().host.wall_secs() > invitation.valid_until_secs {
@@ -233,7 +242,7 @@ impl Replica {
     pub fn revoke(&mut self, device: DeviceId, root_key: Option<DeviceKey>) -> Result<()> {
         let me = self.device();
         let root_key = root_key.or_else(|| me.host.root_key(self.id()));
-        let mut targets: Vec<Chain> =
+        let mut targets: Vec<Certificate> =
             self.certificates()?.into_iter().map(|(_, chain)| chain).collect();
         targets.retain(|chain| chain.device() == device);
         if targets.is_empty() {
@@ -242,7 +251,7 @@ impl Replica {
             )));
         }
         let (signer, signer_chain) =
-            root_key.as_ref().map_or((&me.key, Some(self.chain())), |key| (key, None));
+            root_key.as_ref().map_or((&me.key, Some(self.certificate())), |key| (key, None));
         targets.retain(|chain| root_key.is_some() || chain.issuers().contains(&signer.id()));
         if targets.is_empty() {
             return Err(Error::unauthorized(format!(
@@ -250,7 +259,7 @@ impl Replica {
             )));
         }
         let revocation = Revocation::issue(self.root(), signer, signer_chain, &targets)?;
-        let own = self.chain();
+        let own = self.certificate();
         if device != own.device()
             && revocation.voids(own)
             && self.revoked().set().check(own).is_ok()
@@ -265,7 +274,7 @@ impl Replica {
 
     /// Takes a revocation from this device's operator, unless it would leave no primary that counts.
     pub fn publish_revocation(&mut self, revocation: Revocation) -> Result<()> {
-        let own = self.chain();
+        let own = self.certificate();
         if self.primary() == Some(own.device())
             && revocation.voids(own)
             && self.revoked().set().check(own).is_ok()
@@ -292,7 +301,7 @@ impl Replica {
     /// Leaves for good, once `heir` holds everything and is not leaving too.
     pub(crate) fn finish_retiring(&mut self, heir: DeviceId) -> Result<()> {
         self.check_can_take_charge(heir)?;
-        if self.primary() == Some(self.chain().device()) {
+        if self.primary() == Some(self.certificate().device()) {
             return Err(Error::failed(
                 "this device became the primary while it was retiring; retire again",
             ));
@@ -306,7 +315,7 @@ impl Replica {
 }
 
 impl Txn<'_, '_> {
-    fn record_grant(&mut self, chain: &Chain) -> Result<()> {
+    fn record_grant(&mut self, chain: &Certificate) -> Result<()> {
         self.check_active()?;
         let is_renewal = self.layer.at(Position::END).get(&cell::device(chain.device()))?.is_some();
         if is_renewal && !self.is_committing() {

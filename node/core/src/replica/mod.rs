@@ -30,7 +30,7 @@ mod verify;
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::sync::Arc;
 
-use bayou_certs::{CertId, Chain, CollectionId, DeviceId, DeviceKey, Root};
+use bayou_certs::{CertId, Certificate, CollectionId, DeviceId, DeviceKey, Root};
 use serde_bytes::Bytes;
 
 pub(crate) use self::admit::Admission;
@@ -90,7 +90,7 @@ pub struct Replica {
 /// What a transaction reads and never changes.
 struct Context {
     device: Device,
-    chain: Chain,
+    chain: Certificate,
     /// Whether anyone wants an event for each write.
     listening: bool,
     /// Blocks above this height are kept for a peer that is receiving a snapshot.
@@ -166,14 +166,14 @@ impl Replica {
     }
 
     /// Becomes a member, with nobody in reach.
-    pub fn join(device: Device, disk: Arc<dyn Disk>, chain: Chain) -> Result<Self> {
+    pub fn join(device: Device, disk: Arc<dyn Disk>, chain: Certificate) -> Result<Self> {
         Self::create(device, disk, chain, None)
     }
 
     fn create(
         device: Device,
         disk: Arc<dyn Disk>,
-        chain: Chain,
+        chain: Certificate,
         root_key: Option<&DeviceKey>,
     ) -> Result<Self> {
         check_may_serve(&device, &chain, &Revoked::default())?;
@@ -205,7 +205,7 @@ impl Replica {
         Self::load(device, store, chain)
     }
 
-    fn load(device: Device, store: Store, chain: Chain) -> Result<Self> {
+    fn load(device: Device, store: Store, chain: Certificate) -> Result<Self> {
         let clone_watch = CloneWatch::since(device.host.elapsed_ms());
         let mut replica = Self {
             store: Arc::new(store),
@@ -277,7 +277,7 @@ impl Replica {
     }
 
     /// Takes a new certificate for this device, as after the old one expired. A retired device comes back.
-    pub fn renew(&mut self, chain: Chain) -> Result<()> {
+    pub fn renew(&mut self, chain: Certificate) -> Result<()> {
         self.refresh()?;
         check_may_serve(&self.context.device, &chain, &self.memory.revoked)?;
         if chain.id() == self.context.chain.id() && self.meta.retirement == Retirement::Active {
@@ -300,13 +300,13 @@ impl Replica {
     }
 
     /// This device's certificate.
-    pub fn chain(&self) -> &Chain {
+    pub fn certificate(&self) -> &Certificate {
         &self.context.chain
     }
 
     /// This device's certificate, for use as a client, unless it has retired.
-    pub fn credentials(&self) -> Result<Chain> {
-        author::check_active(&self.meta).map(|()| self.chain().clone())
+    pub fn credentials(&self) -> Result<Certificate> {
+        author::check_active(&self.meta).map(|()| self.certificate().clone())
     }
 
     /// The collection's id.
@@ -392,7 +392,7 @@ impl Txn<'_, '_> {
     }
 }
 
-fn check_may_serve(device: &Device, chain: &Chain, revoked: &Revoked) -> Result<()> {
+fn check_may_serve(device: &Device, chain: &Certificate, revoked: &Revoked) -> Result<()> {
     Ok(chain.authorize(
         device.key.id(),
         bayou_certs::Rights::SERVER,

@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use bayou_certs::{Chain, Revocation, RevocationSet};
+use bayou_certs::{Certificate, Revocation, RevocationSet};
 
 use super::{Replica, Txn};
 use crate::log::ids::{ShortHash, short};
@@ -51,7 +51,7 @@ impl Revoked {
     }
 
     /// A revocation that voids this chain, to show to its holder.
-    pub(crate) fn against(&self, chain: &Chain) -> Option<&Revocation> {
+    pub(crate) fn against(&self, chain: &Certificate) -> Option<&Revocation> {
         self.by_id.values().find(|revocation| revocation.voids(chain))
     }
 }
@@ -133,7 +133,7 @@ mod tests {
     #[test]
     fn more_revocations_than_a_message_lists_can_still_be_compared() {
         let world = World::new(1, 1);
-        let chain = world.replica(0).chain().clone();
+        let chain = world.replica(0).certificate().clone();
         let any = Revocation::issue(&world.root, &world.root_key, None, &[chain]).unwrap();
         let ids = (0..=limits::LIST_ITEMS as u128).map(u128::to_be_bytes);
         let mut revoked =

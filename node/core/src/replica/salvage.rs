@@ -3,7 +3,7 @@
 use std::collections::BTreeSet;
 use std::sync::Arc;
 
-use bayou_certs::{Chain, DeviceId, Revocation};
+use bayou_certs::{Certificate, DeviceId, Revocation};
 
 use super::differences::Differences;
 use super::standoff::Stakes;
@@ -77,7 +77,7 @@ const KINDS: [Kind; 3] = [
 
 impl Replica {
     /// Makes an empty store for a device that is already a member.
-    pub fn recreate(device: Device, disk: Arc<dyn Disk>, chain: Chain) -> Result<Self> {
+    pub fn recreate(device: Device, disk: Arc<dyn Disk>, chain: Certificate) -> Result<Self> {
         let store = Store::open(disk, &device)?;
         let mut replica = Self::load(device, store, chain)?;
         replica.transact(|txn| txn.save_certificate())?;
@@ -172,7 +172,7 @@ impl Replica {
 
     /// Deals with the old store's commits whose writes are in neither store.
     fn account_for_commits(&mut self, old: &Snapshot, salvaged: &mut Salvaged) -> Result<()> {
-        let (new, me) = (self.store.snapshot()?, self.chain().device());
+        let (new, me) = (self.store.snapshot()?, self.certificate().device());
         let old_primary = unpanicked(|| old.tables.lineage(self.root()))
             .map_or(self.primary(), |lineage| lineage.primary());
         let was_ahead = old.meta.commit.outranks(&new.meta.commit);

@@ -126,7 +126,8 @@ impl Replica {
         let peers = standoff.holdouts.iter().filter_map(move |(peer, (stakes, secs))| {
             (now_secs.abs_diff(*secs) < HOLDOUT_NAMED_SECS).then_some((*peer, *stakes))
         });
-        let all = own.map(|hold| (self.chain().device(), hold.stakes)).into_iter().chain(peers);
+        let all =
+            own.map(|hold| (self.certificate().device(), hold.stakes)).into_iter().chain(peers);
         all.map(|(holder, stakes)| {
             Warning::new(WarningKind::Standoff, standoff_message(holder, stakes))
         })

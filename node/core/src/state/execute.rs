@@ -3,7 +3,7 @@
 
 use std::collections::BTreeSet;
 
-use bayou_certs::{CertId, Chain, DeviceId, Rights};
+use bayou_certs::{CertId, Certificate, DeviceId, Rights};
 use serde_json::Value;
 use serde_json::value::RawValue;
 
@@ -39,7 +39,7 @@ pub(crate) struct Subject<'a> {
 /// Where a run stands before any of its writes is looked at.
 pub(crate) struct Standing {
     /// The certificate that the run's log was opened with.
-    pub chain: Chain,
+    pub chain: Certificate,
     /// What its author may do, or why it may do nothing.
     pub rights: Result<Rights, String>,
     /// The numbers of its writes that are [struck](super::failures).

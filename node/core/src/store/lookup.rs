@@ -1,6 +1,6 @@
 //! Questions about logs and blocks that both the writer and readers ask.
 
-use bayou_certs::{Chain, CollectionId, DeviceId, Revocation, Root};
+use bayou_certs::{Certificate, CollectionId, DeviceId, Revocation, Root};
 use serde::{Deserialize, Serialize};
 use serde_bytes::ByteBuf;
 
@@ -160,7 +160,7 @@ impl<T: Readable> Tables<T> {
     }
 
     /// This device's certificate, unless the store was never filled.
-    pub(crate) fn own_chain(&self) -> Result<Option<Chain>> {
+    pub(crate) fn own_chain(&self) -> Result<Option<Certificate>> {
         let Some((root, chain)): Option<(ByteBuf, ByteBuf)> =
             self.local.record(local::CERTIFICATES)?
         else {
@@ -170,7 +170,7 @@ impl<T: Readable> Tables<T> {
     }
 
     /// The certificate of a log that is committed or held.
-    pub(crate) fn chain_of(&self, root: &Root, log: LogId) -> Result<Chain> {
+    pub(crate) fn chain_of(&self, root: &Root, log: LogId) -> Result<Certificate> {
         let bytes = if let Some(record) = self.log_record(log)? {
             self.state.get(&cell::certificate(record.certificate))?.map(|chain| chain.to_vec())
         } else if let Some((_, first)) =

@@ -6,7 +6,7 @@
 use std::convert::Infallible;
 use std::io::Read;
 
-use bayou_certs::{Chain, CollectionId, DeviceId, DeviceKey, Rights};
+use bayou_certs::{Certificate, CollectionId, DeviceId, DeviceKey, Rights};
 use chacha20poly1305::aead::{Aead, KeyInit};
 use chacha20poly1305::{ChaCha20Poly1305, Nonce};
 use hpke::kem::X25519HkdfSha256 as Kem;
@@ -64,7 +64,7 @@ struct Content {
 }
 
 /// A part that is whole, meant for this device, and signed by a member.
-pub struct Part(Content, Chain);
+pub struct Part(Content, Certificate);
 
 impl Part {
     /// Sorts the parts of each bundle together, and in order.
@@ -123,7 +123,7 @@ impl Engine {
             bundle: replica.device().host.nonce(),
             index: 0,
             is_last: false,
-            chain: replica.chain().bytes().to_vec().into(),
+            chain: replica.certificate().bytes().to_vec().into(),
             commit: replica.meta.commit,
             needs,
             pieces: Vec::new(),
@@ -257,7 +257,7 @@ fn choose_readers(replica: &Replica, named: &[DeviceId]) -> Result<Vec<DeviceId>
             "{barred} lacks the `server` right, or has retired, expired or been revoked"
         )));
     }
-    if named.is_empty() && servers.iter().all(|server| *server == replica.chain().device()) {
+    if named.is_empty() && servers.iter().all(|server| *server == replica.certificate().device()) {
         return Err(Error::invalid(
             "this replica knows of no other server to encrypt a bundle to; name one with --for",
         ));
@@ -307,7 +307,10 @@ fn apply(held: &mut super::held::Held, Part(part, author): Part) -> Result<()> {
     for piece in part.pieces {
         let delivery = inbox.take(held, piece, sender)?;
         if let Some(stakes) = delivery.held_out {
-            return Err(Error::failed(standoff_message(held.replica.chain().device(), stakes)));
+            return Err(Error::failed(standoff_message(
+                held.replica.certificate().device(),
+                stakes,
+            )));
         }
         if delivery.declined_snapshot && has_lost && !is_repeat {
             return Err(lacks_lost_writes());

@@ -3,9 +3,9 @@
 
 use std::collections::BTreeMap;
 
-use bayou_certs::{Chain, DeviceId, Rights};
+use bayou_certs::{Certificate, DeviceId, Rights};
 
-use super::engine::{Link, Output};
+use super::engine::{ConnectionInfo, Output};
 use super::held::Held;
 
 use super::message::{
@@ -26,7 +26,7 @@ const GIVE_UP_MS: u64 = 45_000;
 const LONG_TRANSFER_PIECES: u64 = 4;
 
 pub(super) struct Connection {
-    pub link: Link,
+    pub link: ConnectionInfo,
     pub pace: Pace,
     deframer: Deframer,
     outbox: Vec<u8>,
@@ -64,8 +64,8 @@ pub(super) struct Channel {
 
 pub(super) enum ChannelState {
     Greeted,
-    Replica(Chain, Box<Session>),
-    Client { chain: Chain, is_asking: bool },
+    Replica(Certificate, Box<Session>),
+    Client { chain: Certificate, is_asking: bool },
     Refused(Error),
 }
 
@@ -81,7 +81,7 @@ pub(super) struct Surroundings<'a> {
 }
 
 impl Connection {
-    pub(super) fn new(link: Link, now_ms: u64) -> Self {
+    pub(super) fn new(link: ConnectionInfo, now_ms: u64) -> Self {
         Self {
             pace: if link.is_slow { Pace::SLOW } else { Pace::FAST },
             link,
@@ -110,7 +110,7 @@ impl Connection {
 
     fn match_collections(&mut self, around: &mut Surroundings) {
         for (index, Held { replica, .. }) in around.held.iter().enumerate() {
-            let expected = tag(replica.root(), self.link.peer, replica.chain().device());
+            let expected = tag(replica.root(), self.link.peer, replica.certificate().device());
             let found = self
                 .greeting
                 .as_ref()
@@ -128,7 +128,10 @@ impl Connection {
     fn show_certificate(&mut self, index: usize, replica: &Replica) {
         self.send(
             index,
-            Message::Open { chain: replica.chain().bytes().to_vec().into(), as_client: false },
+            Message::Open {
+                chain: replica.certificate().bytes().to_vec().into(),
+                as_client: false,
+            },
         );
     }
 
@@ -138,7 +141,7 @@ impl Connection {
 
     /// Whether the peer has shown a valid certificate for any collection.
     pub(super) fn is_member(&self) -> bool {
-        self.channels.values().any(|channel| channel.state.chain().is_some())
+        self.channels.values().any(|channel| channel.state.certificate().is_some())
     }
 
     pub(super) fn session(&self, index: usize) -> Option<&Session> {
@@ -238,13 +241,13 @@ impl Connection {
         let peer_secs = self.peer_secs(around.now_ms);
         let held = &mut around.held[index];
         let channel = self.channels.get_mut(&index).ok_or_else(out_of_turn)?;
-        if channel.state.chain().is_some() {
+        if channel.state.certificate().is_some() {
             held.replica.meet_clock(peer_secs);
         }
         match (&mut channel.state, message) {
             (ChannelState::Refused(_), _) => {}
             (_, Message::Refused { error, revocation }) => {
-                let own = own_revocation(held.replica.chain(), revocation);
+                let own = own_revocation(held.replica.certificate(), revocation);
                 held.replica.add_revocations(own.into_iter().collect())?;
                 let awaited = self.session(index).and_then(Session::awaited_refusal);
                 self.close_channel(index, awaited.unwrap_or_else(|| peers_reason(&error)), around);
@@ -309,7 +312,7 @@ impl Connection {
     fn authorize(
         &self,
         index: usize,
-        chain: &Chain,
+        chain: &Certificate,
         right: Rights,
         around: &Surroundings,
     ) -> Result<()> {
@@ -317,7 +320,7 @@ impl Connection {
         if replica.has_left() {
             return Err(Error::unauthorized(format!(
                 "{} has retired from the collection",
-                replica.chain().device()
+                replica.certificate().device()
             )));
         }
         chain
@@ -353,7 +356,7 @@ impl Connection {
         let open = self
             .channels
             .iter()
-            .filter_map(|(index, channel)| Some((*index, channel.state.chain()?.clone())));
+            .filter_map(|(index, channel)| Some((*index, channel.state.certificate()?.clone())));
         for (index, chain) in open.collect::<Vec<_>>() {
             if let Err(error) = self.authorize(index, &chain, chain.rights(), around) {
                 self.refuse(index, error, Some(&chain), around);
@@ -366,7 +369,7 @@ impl Connection {
         &mut self,
         index: usize,
         error: Error,
-        chain: Option<&Chain>,
+        chain: Option<&Certificate>,
         around: &mut Surroundings,
     ) {
         let own = chain.filter(|chain| chain.device() == self.link.peer);
@@ -495,7 +498,7 @@ impl Connection {
 }
 
 impl ChannelState {
-    pub(super) fn chain(&self) -> Option<&Chain> {
+    pub(super) fn certificate(&self) -> Option<&Certificate> {
         match self {
             Self::Replica(chain, _) | Self::Client { chain, .. } => Some(chain),
             Self::Greeted | Self::Refused(_) => None,

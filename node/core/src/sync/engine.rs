@@ -25,7 +25,7 @@ pub struct ConnectionId(u64);
 
 /// A byte stream that is private, and whose other end has proved that it holds `peer`'s key.
 #[derive(Clone, Debug)]
-pub struct Link {
+pub struct ConnectionInfo {
     /// The device at the other end.
     pub peer: DeviceId,
     /// Exactly one of the two ends is the dialer.
@@ -238,7 +238,7 @@ impl Engine {
     }
 
     /// Starts the handshake on a new stream.
-    pub fn connect(&mut self, link: Link) -> ConnectionId {
+    pub fn connect(&mut self, link: ConnectionInfo) -> ConnectionId {
         let id = ConnectionId(self.fresh_id());
         self.connections.insert(id, Connection::new(link, self.host.elapsed_ms()));
         let (instance, device) = (self.instance, self.device);

@@ -53,7 +53,7 @@ impl Held {
         if self.inherited.is_empty() {
             return Ok(());
         }
-        let me = self.replica.chain().device();
+        let me = self.replica.certificate().device();
         self.inherited = self.replica.transact(|txn| {
             let (mut waiting, mut forked) = (Vec::new(), BTreeSet::new());
             for run in &self.inherited {
@@ -69,7 +69,7 @@ impl Held {
 
     /// Lists the inherited writes that still wait, since a device that retires takes them with it.
     pub(super) fn list_inherited(&mut self) -> Result<()> {
-        let me = self.replica.chain().device();
+        let me = self.replica.certificate().device();
         self.replica.transact(|txn| {
             self.inherited.iter().try_for_each(|run| txn.list_stranded(run, me, Loss::HeldBack))
         })?;

@@ -1,6 +1,6 @@
 //! Puts pieces together into parcels, keeps a cut one for later, and applies each to the replica.
 
-use bayou_certs::{Chain, Revocation};
+use bayou_certs::{Certificate, Revocation};
 use serde_bytes::ByteBuf;
 
 use super::held::Held;
@@ -24,7 +24,7 @@ pub(super) struct Inbox {
 /// Who a piece comes from.
 #[derive(Clone, Copy)]
 pub(super) struct Sender<'a> {
-    pub chain: &'a Chain,
+    pub chain: &'a Certificate,
     /// Its last commit, as far as it has said.
     pub commit: &'a Commit,
     /// A bundle cannot wait to hear from its reader, and begins at a commit that the reader has held.

@@ -1,6 +1,6 @@
 //! What travels between peers, and how it is framed. Variants and fields are a format: only append.
 
-use bayou_certs::{Chain, DeviceId, Revocation, Root};
+use bayou_certs::{Certificate, DeviceId, Revocation, Root};
 use serde::{Deserialize, Serialize};
 use serde_bytes::{ByteBuf, Bytes};
 
@@ -297,7 +297,7 @@ pub(crate) fn peers_reason(error: &Error) -> Error {
 }
 
 /// The revocation in a refusal, if it is this device's own. Its sender may have shown no certificate.
-pub(crate) fn own_revocation(chain: &Chain, bytes: Option<ByteBuf>) -> Option<Revocation> {
+pub(crate) fn own_revocation(chain: &Certificate, bytes: Option<ByteBuf>) -> Option<Revocation> {
     Revocation::verify(chain.root(), &bytes?).ok().filter(|revocation| revocation.voids(chain))
 }
 

@@ -1,6 +1,6 @@
 //! Answers a client: a device with no replica, which reads and writes through this one.
 
-use bayou_certs::{Chain, Rights};
+use bayou_certs::{Certificate, Rights};
 
 use super::engine::ConnectionId;
 use super::message::{Answer, Ask, Lookup, RunState};
@@ -37,7 +37,7 @@ impl Job {
     }
 }
 
-pub(super) fn serve(replica: &mut Replica, client: &Chain, ask: Ask) -> Result<Served> {
+pub(super) fn serve(replica: &mut Replica, client: &Certificate, ask: Ask) -> Result<Served> {
     let right = match ask {
         Ask::Read { .. } => Rights::READ,
         Ask::Prepare { .. } | Ask::Offer(_) => Rights::WRITE,

@@ -2,7 +2,7 @@
 
 use std::collections::{BTreeSet, VecDeque};
 
-use bayou_certs::Chain;
+use bayou_certs::Certificate;
 
 use super::held::Held;
 use super::inbox::{Inbox, Sender, resuming_pull, take_revocations};
@@ -146,7 +146,7 @@ impl Session {
     pub(super) fn receive(
         &mut self,
         held: &mut Held,
-        (chain, message): (&Chain, Message),
+        (chain, message): (&Certificate, Message),
         pace: Pace,
         company: Company,
     ) -> Result<()> {
@@ -237,7 +237,7 @@ impl Session {
                 "the collection is at level {}, and the other end of the sync with {} runs a build that stops at \
                  level {}; upgrade Bayou there. Its writes were taken, and it carries on afterwards",
                 replica.meta.level(),
-                replica.chain().device(),
+                replica.certificate().device(),
                 self.peer_reach
             )));
         }
@@ -262,7 +262,7 @@ impl Session {
     fn take_piece(
         &mut self,
         held: &mut Held,
-        (chain, piece): (&Chain, Piece),
+        (chain, piece): (&Certificate, Piece),
         pace: Pace,
         company: Company,
     ) -> Result<()> {
@@ -277,7 +277,8 @@ impl Session {
         };
         let delivery = self.inbox.take(held, piece, sender)?;
         if let Some(stakes) = delivery.held_out {
-            let error = Error::failed(standoff_message(held.replica.chain().device(), stakes));
+            let error =
+                Error::failed(standoff_message(held.replica.certificate().device(), stakes));
             self.pulling = None;
             self.refusal = Some(if self.peer_reach >= Level::TWO {
                 self.replies.push_back(Message::Standoff(stakes));

@@ -1,6 +1,6 @@
 //! How a replica stands, and how its peers do.
 
-use bayou_certs::{Chain, CollectionId, DeviceId};
+use bayou_certs::{Certificate, CollectionId, DeviceId};
 use serde::{Deserialize, Serialize};
 
 use super::connection::Connection;
@@ -94,7 +94,7 @@ impl Status {
         }
     }
 
-    pub(super) fn of_client(chain: &Chain) -> Self {
+    pub(super) fn of_client(chain: &Certificate) -> Self {
         let blank = Self::blank(chain.device(), chain.root().collection(), chain.root().name());
         Self { level: chain.level(), ..blank }
     }
@@ -136,7 +136,7 @@ impl Engine {
         warnings.extend(self.held[index].held_back_warning());
         Ok(Status {
             replica: true,
-            primary: replica.primary() == Some(replica.chain().device()),
+            primary: replica.primary() == Some(replica.certificate().device()),
             primary_device: replica.primary(),
             epoch: meta.commit.term.epoch,
             level: replica.level().number(),
@@ -148,7 +148,7 @@ impl Engine {
             writes_received: self.held[index].writes_received,
             warnings,
             peers,
-            ..Status::of_client(replica.chain())
+            ..Status::of_client(replica.certificate())
         })
     }
 }
@@ -167,7 +167,7 @@ fn peer(replica: &Replica, connection: &Connection, index: usize) -> Result<Opti
         device: connection.link.peer,
         name: connection.channels[&index]
             .state
-            .chain()
+            .certificate()
             .and_then(|chain| chain.name())
             .map(String::from),
         transport: connection.link.transport.into(),

@@ -5,7 +5,7 @@
 
 use std::cell::RefCell;
 
-use bayou_certs::{Chain, DeviceId, DeviceKey, Revocation};
+use bayou_certs::{Certificate, DeviceId, DeviceKey, Revocation};
 use serde_json::json;
 
 use super::model::{Action, REBOOK, TAKE};
@@ -159,7 +159,7 @@ impl Stage {
 
     fn credential_samples(&mut self) -> Vec<Vec<u8>> {
         let (key, device) = (self.world.nodes[PRIMARY].key.clone(), self.world.device(2));
-        let founder = self.world.replica(PRIMARY).chain().clone();
+        let founder = self.world.replica(PRIMARY).certificate().clone();
         let chain = founder.delegate_with_nonce(&key, device, &Default::default(), [1; 8]).unwrap();
         let revocation =
             Revocation::issue(&self.world.root, &key, Some(&founder), std::slice::from_ref(&chain))
@@ -273,7 +273,7 @@ impl Stage {
             _ => sealed("bayou-summary-"),
         };
         drop((
-            Chain::from_pem(bytes),
+            Certificate::from_pem(bytes),
             Revocation::from_pem(&root, bytes),
             DeviceKey::from_pem(bytes),
             text.parse::<DeviceId>(),

@@ -5,7 +5,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use bayou_certs::DeviceId;
 
 use super::world::{Node, World};
-use crate::{ConnectionId, Error, Link, Output, Result, SyncReport, Transmit};
+use crate::{ConnectionId, ConnectionInfo, Error, Output, Result, SyncReport, Transmit};
 
 /// Longer than any wait that the protocol makes on its own account.
 const QUIET_US: u64 = 10_000_000;
@@ -46,7 +46,7 @@ pub(super) enum Happening {
 impl World {
     pub fn connect(&mut self, dialer: usize, listener: usize, line: Line) -> Wire {
         let mut attach = |node: usize, peer: usize| {
-            let link = Link {
+            let link = ConnectionInfo {
                 is_dialer: node == dialer,
                 is_slow: line.bytes_per_second < 100_000,
                 ..link_from(self.device(peer))
@@ -236,8 +236,14 @@ impl World {
 }
 
 /// A fast link that `peer` dialed.
-pub(crate) fn link_from(peer: DeviceId) -> Link {
-    Link { peer, is_dialer: false, is_slow: false, transport: "link", address: String::new() }
+pub(crate) fn link_from(peer: DeviceId) -> ConnectionInfo {
+    ConnectionInfo {
+        peer,
+        is_dialer: false,
+        is_slow: false,
+        transport: "link",
+        address: String::new(),
+    }
 }
 
 /// Splits what an engine transmits, which is whole frames, perhaps after the preamble.

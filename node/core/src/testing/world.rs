@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
-use bayou_certs::{Chain, CollectionId, DeviceId, DeviceKey, Root, Terms};
+use bayou_certs::{Certificate, CollectionId, DeviceId, DeviceKey, Root, Terms};
 
 use super::host::SimulatedHost;
 use super::wires::{Ends, Happening, Wire};
@@ -137,7 +137,7 @@ impl World {
     }
 
     /// Signs a grant with the root key, offline.
-    pub fn grant(&mut self, device: DeviceId, terms: &Terms) -> Chain {
+    pub fn grant(&mut self, device: DeviceId, terms: &Terms) -> Certificate {
         let terms = &Terms { level: self.level.number(), ..terms.clone() };
         self.root
             .grant_with_nonce(&self.root_key, device, terms, self.random.u64(..).to_le_bytes())
@@ -150,7 +150,7 @@ impl World {
         self.add_member(key, chain)
     }
 
-    pub fn add_member(&mut self, key: DeviceKey, chain: Chain) -> usize {
+    pub fn add_member(&mut self, key: DeviceKey, chain: Certificate) -> usize {
         let node = self.add_machine(key, MemoryDisk::default());
         self.start_with(node, |device, disk| Replica::join(device, disk, chain)).unwrap();
         node
@@ -204,7 +204,7 @@ impl World {
     }
 
     /// Starts a node on the empty store with which a rebuild begins.
-    pub(crate) fn recreate(&mut self, node: usize, chain: Chain) {
+    pub(crate) fn recreate(&mut self, node: usize, chain: Certificate) {
         self.start_with(node, |device, disk| {
             let mut replica = Replica::recreate(device, disk, chain)?;
             replica.await_salvage();

@@ -1,6 +1,6 @@
 //! Writes that were made under a certificate which has run out by the time that they commit.
 
-use bayou_certs::{Chain, Revocation, Rights, Terms};
+use bayou_certs::{Certificate, Revocation, Rights, Terms};
 use serde_json::json;
 
 use super::{increment, synced};
@@ -27,7 +27,7 @@ impl World {
             .for_each(|node| self.set_wall_clock(node, START_SECS + days * DAY_SECS));
     }
 
-    fn renew(&mut self, node: usize, terms: &Terms) -> Chain {
+    fn renew(&mut self, node: usize, terms: &Terms) -> Certificate {
         let chain = self.grant(self.device(node), terms);
         self.with_replica(node, |replica| replica.renew(chain.clone())).unwrap();
         chain
@@ -97,7 +97,7 @@ fn writes_are_denied_unless_the_other_certificate_is_valid_and_has_the_right() {
         cases.into_iter().chain([0, 1].map(|which| (Some(Terms::default()), Some(which))))
     {
         let mut world = with_offline_writes();
-        let old = world.replica(BOX).chain().clone();
+        let old = world.replica(BOX).certificate().clone();
         let new = terms.map(|terms| world.renew(BOX, &terms));
         world.sync(BOX, HUB).unwrap();
         if let Some(which) = revoked {

@@ -7,7 +7,7 @@ use std::collections::BTreeMap;
 use std::path::Path;
 use std::sync::Once;
 
-use bayou_certs::{Chain, DeviceId, DeviceKey, Terms};
+use bayou_certs::{Certificate, DeviceId, DeviceKey, Terms};
 use serde_json::{Value, json};
 
 use super::clients::leave_unanswered;
@@ -73,7 +73,7 @@ fn write_fixtures(folder: &Path) {
     world.recording = Some(Vec::new());
     let wire = world.connect(keeper, reader, Line::LAN);
     world.level(wire, u64::MAX).unwrap();
-    let chain = world.replica(keeper).chain().to_pem();
+    let chain = world.replica(keeper).certificate().to_pem();
 
     std::fs::create_dir_all(folder).unwrap();
     for (name, bytes) in [
@@ -136,7 +136,7 @@ impl Fixtures {
     /// The stored node, or its reader as it was before the bundle and the session.
     fn open(&self, is_reader: bool) -> (World, usize) {
         let mut world = World::new(0, 1);
-        world.root = Chain::from_pem(&self.read("chain.pem")).unwrap().root().clone();
+        world.root = Certificate::from_pem(&self.read("chain.pem")).unwrap().root().clone();
         let name = if is_reader { "reader-store" } else { "store" };
         let files = ["", ".journal"].map(|part| {
             codec::unpack(&self.read(&format!("{name}{part}.packed")), usize::MAX).unwrap()

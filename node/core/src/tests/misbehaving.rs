@@ -11,7 +11,7 @@ use crate::log::block::{
 use crate::log::ids::{Head, Term};
 use crate::log::lineage::appoint;
 use crate::log::op::{Change, Data, Draft, Op, Update};
-use crate::log::run::{Link as RunLink, Opening, Run, RunHeader};
+use crate::log::run::{Opening, Predecessor, Run, RunHeader};
 use crate::replica::snapshot::{Cells, Offer};
 use crate::state::digest::Digest;
 use crate::sync::message::{self, Frame, Message, Parcel, Piece};
@@ -56,7 +56,7 @@ impl Rogue {
 
     /// With its own, valid certificate.
     fn member(world: World) -> Self {
-        let (device, chain) = (world.device(ROGUE), world.replica(ROGUE).chain().clone());
+        let (device, chain) = (world.device(ROGUE), world.replica(ROGUE).certificate().clone());
         Self::show(world, device, chain.bytes()).unwrap()
     }
 
@@ -123,7 +123,8 @@ fn raw_put(row: &str) -> Draft {
 
 /// Opens a log under any certificate and key.
 fn opening_run(world: &World, key: &DeviceKey, chain: &[u8], stamp: u64, draft: Draft) -> Run {
-    let link = RunLink::Opens(Opening { nonce: [0; 16], device: key.id(), chain: chain.to_vec() });
+    let link =
+        Predecessor::Opens(Opening { nonce: [0; 16], device: key.id(), chain: chain.to_vec() });
     Run::sign(
         world.root.collection(),
         key,
@@ -149,7 +150,7 @@ fn bad_chains(world: &mut World) -> Vec<(DeviceKey, Vec<u8>, &'static str)> {
             "right not held",
         ),
         (key.clone(), foreign.bytes().to_vec(), "wrong collection"),
-        (key, world.replica(PRIMARY).chain().bytes().to_vec(), "wrong device"),
+        (key, world.replica(PRIMARY).certificate().bytes().to_vec(), "wrong device"),
     ]
 }
 
@@ -217,7 +218,7 @@ fn a_members_own_run_must_be_well_formed_and_within_its_rights() {
         opening_run(
             &rogue.world,
             &rogue.world.nodes[ROGUE].key,
-            rogue.world.replica(ROGUE).chain().bytes(),
+            rogue.world.replica(ROGUE).certificate().bytes(),
             stamp,
             draft,
         )
@@ -403,7 +404,7 @@ fn peers_that_leave_frames_unfinished_cannot_fill_the_memory() {
 #[test]
 fn a_forked_run_with_the_highest_stamp_does_not_strand_those_who_saw_it() {
     let mut world = synced(3);
-    let (key, chain) = (world.nodes[ROGUE].key.clone(), world.replica(ROGUE).chain().clone());
+    let (key, chain) = (world.nodes[ROGUE].key.clone(), world.replica(ROGUE).certificate().clone());
     let highest = (1 << 62) + world.replica(VICTIM).device().host.wall_us();
     let [shown, committed] =
         [highest, 1].map(|stamp| opening_run(&world, &key, chain.bytes(), stamp, raw_put("{}")));
@@ -418,7 +419,7 @@ fn a_forked_run_with_the_highest_stamp_does_not_strand_those_who_saw_it() {
 #[test]
 fn a_refusal_cannot_plant_a_revocation_of_somebody_else() {
     let world = synced(3);
-    let target = world.replica(ROGUE).chain().clone();
+    let target = world.replica(ROGUE).certificate().clone();
     let revocation =
         bayou_certs::Revocation::issue(&world.root, &world.root_key, None, &[target]).unwrap();
     let refusal = Message::Refused {
@@ -472,9 +473,10 @@ fn a_member_that_never_ends_a_pull_holds_the_others_back_only_for_a_while() {
 #[test]
 fn logs_past_the_limit_wait_until_some_have_committed() {
     let mut rogue = Rogue::member(synced(3));
-    let (key, chain) = (rogue.world.nodes[ROGUE].key.clone(), rogue.world.replica(ROGUE).chain());
+    let (key, chain) =
+        (rogue.world.nodes[ROGUE].key.clone(), rogue.world.replica(ROGUE).certificate());
     let opens = |number: u128| {
-        let link = RunLink::Opens(Opening::new(chain, number.to_be_bytes()));
+        let link = Predecessor::Opens(Opening::new(chain, number.to_be_bytes()));
         let header = RunHeader { link, stamp: 1, after_commit: None, after: vec![] };
         Run::sign(chain.root().collection(), &key, header, &[raw_put("{}")]).unwrap()
     };

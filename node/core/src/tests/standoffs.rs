@@ -250,7 +250,7 @@ fn a_primary_cannot_revoke_itself() {
 #[test]
 fn a_retired_device_comes_back_with_the_certificate_that_it_had() {
     let mut world = synced(2);
-    let (heir, chain) = (world.device(0), world.replica(1).chain().clone());
+    let (heir, chain) = (world.device(0), world.replica(1).certificate().clone());
     world.with_engine(1, |engine, id| engine.begin_retiring(id, heir)).unwrap();
     world.sync(1, 0).unwrap();
     world.with_engine(1, |engine, id| engine.finish_retiring(id, heir)).unwrap();

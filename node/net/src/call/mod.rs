@@ -303,7 +303,7 @@ impl Call<'_> {
                 let client = node.client(id).await?;
                 let mut client = client.lock().await;
                 let revocation =
-                    bayou_certs::Revocation::from_pem(client.chain().root(), pem.as_bytes())?;
+                    bayou_certs::Revocation::from_pem(client.certificate().root(), pem.as_bytes())?;
                 client.learn(&[revocation.bytes()])
             }
             Operation::Grant { device, terms, root_key: None } => {

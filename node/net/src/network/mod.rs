@@ -18,7 +18,7 @@ mod tests;
 use std::time::Duration;
 
 use bayou_certs::{CollectionId, DeviceId, DeviceKey};
-use bayou_core::{Error, Link, Result, SyncReport};
+use bayou_core::{ConnectionInfo, Error, Result, SyncReport};
 use futures::StreamExt;
 use futures::stream::FuturesUnordered;
 use libp2p::multiaddr::Protocol;
@@ -72,9 +72,9 @@ impl Drop for Line {
 }
 
 impl Line {
-    fn link(&self, is_dialer: bool) -> Result<Link> {
+    fn link(&self, is_dialer: bool) -> Result<ConnectionInfo> {
         let transport = if self.is_relayed { "relay" } else { "tcp" };
-        Ok(Link {
+        Ok(ConnectionInfo {
             peer: identity::device_of(self.peer)?,
             is_dialer,
             is_slow: false,

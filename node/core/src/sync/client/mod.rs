@@ -6,7 +6,9 @@ mod outbox;
 
 use std::sync::Arc;
 
-use bayou_certs::{CertId, Chain, CollectionId, DeviceId, DeviceKey, Revocation, Rights, Root};
+use bayou_certs::{
+    CertId, Certificate, CollectionId, DeviceId, DeviceKey, Revocation, Rights, Root,
+};
 use serde::{Deserialize, Serialize};
 use serde_bytes::ByteBuf;
 use serde_json::Value;
@@ -39,7 +41,7 @@ pub struct Call<P> {
     pipe: P,
     deframer: Deframer,
     /// The server's certificate, once it has shown one.
-    server: Option<Chain>,
+    server: Option<Certificate>,
 }
 
 impl<P: Pipe> Call<P> {
@@ -74,7 +76,11 @@ impl<P: Pipe> Call<P> {
 }
 
 /// Trades a ticket's secret for a certificate of `collection`.
-pub async fn redeem(pipe: impl Pipe, secret: [u8; 16], collection: CollectionId) -> Result<Chain> {
+pub async fn redeem(
+    pipe: impl Pipe,
+    secret: [u8; 16],
+    collection: CollectionId,
+) -> Result<Certificate> {
     let mut call = Call::begin(pipe, Frame::Redeem(secret)).await?;
     loop {
         if let Frame::Welcome { root, chain } = call.next().await? {
@@ -125,7 +131,7 @@ pub type Save = Box<dyn Fn(&[u8]) -> Result<()> + Send + Sync>;
 pub struct Client {
     key: DeviceKey,
     host: Arc<dyn Host>,
-    chain: Chain,
+    chain: Certificate,
     revoked: Revoked,
     saved: Saved,
     save: Save,
@@ -137,7 +143,7 @@ impl Client {
         key: DeviceKey,
         host: Arc<dyn Host>,
         stored: Option<&[u8]>,
-        chain: Option<Chain>,
+        chain: Option<Certificate>,
         save: Save,
     ) -> Result<Self> {
         let mut saved = stored.map_or(Ok(Saved::default()), Self::decode)?;
@@ -179,12 +185,12 @@ impl Client {
     }
 
     /// This device's certificate.
-    pub fn chain(&self) -> &Chain {
+    pub fn certificate(&self) -> &Certificate {
         &self.chain
     }
 
     /// Passes on some of this device's rights.
-    pub fn delegate(&self, device: DeviceId, terms: &bayou_certs::Terms) -> Result<Chain> {
+    pub fn delegate(&self, device: DeviceId, terms: &bayou_certs::Terms) -> Result<Certificate> {
         self.authorize(self.chain.rights())?;
         Ok(self.chain.delegate_with_nonce(&self.key, device, terms, self.host.nonce())?)
     }

@@ -7,7 +7,7 @@ use bayou_certs::{CollectionId, Rights};
 use super::{Call, Client, Pipe, SavedRun, Signed};
 use crate::log::ids::{Hash, Head, LogId, Term, hash_of};
 use crate::log::op::{Draft, Op, split_into_runs};
-use crate::log::run::{Link, Opening, Run, RunHeader};
+use crate::log::run::{Opening, Predecessor, Run, RunHeader};
 use crate::session::Frontier;
 use crate::sync::message::{Answer, Ask, RunState, out_of_turn};
 use crate::{Error, ErrorKind, Result, Write, WriteId, Written, codec, limits};
@@ -211,8 +211,8 @@ impl Client {
         for drafts in split_into_runs(&[join.as_slice(), drafts].concat()) {
             let header = RunHeader {
                 link: head.map_or_else(
-                    || Link::Opens(Opening::new(&self.chain, self.host.nonce())),
-                    Link::Follows,
+                    || Predecessor::Opens(Opening::new(&self.chain, self.host.nonce())),
+                    Predecessor::Follows,
                 ),
                 stamp: head
                     .iter()

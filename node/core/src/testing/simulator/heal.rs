@@ -18,7 +18,10 @@ impl Simulation {
         let is_live = |node: &usize| {
             let replica = self.world.replica(*node);
             !replica.has_left()
-                && !self.revocations.iter().any(|revocation| revocation.voids(replica.chain()))
+                && !self
+                    .revocations
+                    .iter()
+                    .any(|revocation| revocation.voids(replica.certificate()))
         };
         let live: Vec<usize> = (0..self.world.nodes.len()).filter(is_live).collect();
         if live.iter().map(|node| self.world.device(*node)).collect::<BTreeSet<_>>().len() < 2 {
@@ -73,7 +76,7 @@ impl Simulation {
             (0..self.world.nodes.len()).any(|node| self.world.replica(node).level() > Level::ONE);
         for &node in live {
             self.check_all();
-            if self.world.replica(node).chain().expires().is_some() {
+            if self.world.replica(node).certificate().expires().is_some() {
                 self.renew(node).unwrap();
             }
             self.check_all();

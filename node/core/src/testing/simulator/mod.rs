@@ -8,7 +8,7 @@ mod rebuild;
 
 use std::collections::BTreeMap;
 
-use bayou_certs::{Chain, Revocation, Terms};
+use bayou_certs::{Certificate, Revocation, Terms};
 
 use self::clients::Roamer;
 use super::model::{Action, REBOOK, TAKE};
@@ -325,7 +325,7 @@ impl Simulation {
         self.check_room()?;
         let (key, terms) =
             (self.world.new_key(), Terms { delegate: self.random.bool(), ..Terms::default() });
-        let chain: Chain = self
+        let chain: Certificate = self
             .world
             .with_replica(node, |replica| replica.grant(key.id(), &terms, None))
             .unwrap_or_else(|_| self.world.grant(key.id(), &terms));
@@ -357,7 +357,7 @@ impl Simulation {
             &world.root,
             &world.root_key,
             None,
-            &[world.replica(target).chain().clone()],
+            &[world.replica(target).certificate().clone()],
         )?;
         self.promises.has_revocations = true;
         self.revocations.push(revocation.clone());

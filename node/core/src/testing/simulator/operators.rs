@@ -13,7 +13,7 @@ pub(super) const EXPIRY_SECS: u64 = START_SECS + 20 * DAY_SECS;
 impl Simulation {
     /// One step of the life of certificates that expire: they are issued, run out, and are renewed.
     pub(super) fn age_certificates(&mut self, node: usize) -> Result<()> {
-        let is_expiring = self.world.replica(node).chain().expires().is_some();
+        let is_expiring = self.world.replica(node).certificate().expires().is_some();
         match self.random.u8(..4) {
             0 if self.has_expiring_certificates() => {
                 self.promises.expiry.has_come = true;
@@ -42,7 +42,8 @@ impl Simulation {
     }
 
     pub(super) fn has_expiring_certificates(&self) -> bool {
-        (0..self.world.nodes.len()).any(|node| self.world.replica(node).chain().expires().is_some())
+        (0..self.world.nodes.len())
+            .any(|node| self.world.replica(node).certificate().expires().is_some())
     }
 
     pub(super) fn set_clocks_right(&mut self) {

@@ -11,7 +11,7 @@ const PAGE_BYTES: usize = 4096;
 impl Simulation {
     pub(super) fn rebuild(&mut self, node: usize) -> Result<()> {
         let (peer, old) = (self.other_node(node)?, self.world.replica(node));
-        let (chain, old_base) = (old.chain().clone(), old.meta.base);
+        let (chain, old_base) = (old.certificate().clone(), old.meta.base);
         if self.random.bool() {
             self.world.disk(node).crash();
         }

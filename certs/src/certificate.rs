@@ -14,21 +14,21 @@ use crate::{
 /// Certificates below the root. Bounds the work that a stranger can ask for.
 pub(crate) const MAX_DEPTH: usize = 8;
 
-/// A verified chain from a device up to its collection's root. Cheap to clone.
+/// A device's certificate with those above it, verified up to the collection's root. Cheap to clone.
 ///
-/// It may since have expired or been revoked: ask [`Chain::authorize`] before acting on it.
+/// It may since have expired or been revoked: ask [`Certificate::authorize`] before acting on it.
 #[derive(Clone)]
-pub struct Chain(Arc<Link>);
+pub struct Certificate(Arc<Verified>);
 
-struct Link {
+struct Verified {
     id: CertId,
     bytes: Vec<u8>,
     claims: Claims,
-    parent: Option<Chain>,
+    parent: Option<Certificate>,
     root: Root,
 }
 
-impl Chain {
+impl Certificate {
     /// Reads a chain and verifies it against the root at its end, whichever collection that is.
     pub fn from_pem(bytes: &[u8]) -> Result<Self, CertError> {
         let pem = Pem::parse(bytes)?;
@@ -106,7 +106,7 @@ impl Chain {
     }
 
     /// The issuer's own chain, or none for a grant.
-    pub fn parent(&self) -> Option<&Chain> {
+    pub fn parent(&self) -> Option<&Certificate> {
         self.0.parent.as_ref()
     }
 
@@ -121,11 +121,11 @@ impl Chain {
         holder: &DeviceKey,
         device: DeviceId,
         terms: &Terms,
-    ) -> Result<Chain, CertError> {
+    ) -> Result<Certificate, CertError> {
         self.delegate_with_nonce(holder, device, terms, random_nonce()?)
     }
 
-    /// As [`Chain::delegate`], but repeatable: delegating again after a revocation needs a new
+    /// As [`Certificate::delegate`], but repeatable: delegating again after a revocation needs a new
     /// nonce.
     pub fn delegate_with_nonce(
         &self,
@@ -133,7 +133,7 @@ impl Chain {
         device: DeviceId,
         terms: &Terms,
         nonce: [u8; 8],
-    ) -> Result<Chain, CertError> {
+    ) -> Result<Certificate, CertError> {
         let terms = Terms { expires: terms.expires.or(self.expires()), ..terms.clone() };
         self.as_issuer().issue(holder, device, &terms, nonce)
     }
@@ -203,7 +203,7 @@ impl Chain {
     }
 
     /// This chain, then its issuer's, and so on up to the grant.
-    pub(crate) fn lineage(&self) -> impl Iterator<Item = &Chain> {
+    pub(crate) fn lineage(&self) -> impl Iterator<Item = &Certificate> {
         iter::successors(Some(self), |chain| chain.parent())
     }
 
@@ -229,15 +229,15 @@ impl Chain {
     }
 }
 
-impl PartialEq for Chain {
+impl PartialEq for Certificate {
     fn eq(&self, other: &Self) -> bool {
         self.id() == other.id()
     }
 }
 
-impl Eq for Chain {}
+impl Eq for Certificate {}
 
-impl fmt::Debug for Chain {
+impl fmt::Debug for Certificate {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_list().entries(self.lineage().map(|chain| &chain.0.claims)).finish()
     }
@@ -247,12 +247,12 @@ impl fmt::Debug for Chain {
 #[derive(Clone, Copy)]
 pub(crate) struct Issuer<'a> {
     pub(crate) root: &'a Root,
-    pub(crate) chain: Option<&'a Chain>,
+    pub(crate) chain: Option<&'a Certificate>,
 }
 
 impl Issuer<'_> {
     pub(crate) fn key(self) -> DeviceId {
-        self.chain.map_or(self.root.key(), Chain::device)
+        self.chain.map_or(self.root.key(), Certificate::device)
     }
 
     pub(crate) fn name(self) -> Name {
@@ -278,7 +278,7 @@ impl Issuer<'_> {
         device: DeviceId,
         terms: &Terms,
         nonce: [u8; 8],
-    ) -> Result<Chain, CertError> {
+    ) -> Result<Certificate, CertError> {
         self.check_key(key)?;
         let depth = 1 + self.chain.map_or(0, |chain| chain.lineage().count());
         if depth > MAX_DEPTH {
@@ -293,8 +293,8 @@ impl Issuer<'_> {
         self.chain.map_or(*self.root.collection().as_bytes(), |chain| *chain.id().as_bytes())
     }
 
-    /// Adds one certificate below this issuer. Every `Chain` is made here.
-    fn extend(self, signed: Signed<'_>, place: Place) -> Result<Chain, CertError> {
+    /// Adds one certificate below this issuer. Every `Certificate` is made here.
+    fn extend(self, signed: Signed<'_>, place: Place) -> Result<Certificate, CertError> {
         let (claims, issuer_name) =
             read::certificate(signed).map_err(|fault| malformed(format!("{place} {fault}")))?;
         let cert = || CertLabel::new(claims.device, claims.terms.name.as_deref(), place);
@@ -311,13 +311,13 @@ impl Issuer<'_> {
         if let Some(parent) = self.chain {
             check_narrowing(parent, &claims, place)?;
         }
-        let bytes = [signed.der, self.chain.map_or(&[], Chain::bytes)].concat();
+        let bytes = [signed.der, self.chain.map_or(&[], Certificate::bytes)].concat();
         let (parent, root) = (self.chain.cloned(), self.root.clone());
-        Ok(Chain(Arc::new(Link { id: CertId::of(&bytes), bytes, claims, parent, root })))
+        Ok(Certificate(Arc::new(Verified { id: CertId::of(&bytes), bytes, claims, parent, root })))
     }
 }
 
-fn check_narrowing(parent: &Chain, claims: &Claims, place: Place) -> Result<(), CertError> {
+fn check_narrowing(parent: &Certificate, claims: &Claims, place: Place) -> Result<(), CertError> {
     let terms = &claims.terms;
     let cert = || CertLabel::new(claims.device, terms.name.as_deref(), place);
     if !parent.may_delegate() {
