@@ -34,7 +34,7 @@ mod ticket;
 mod warning;
 mod write;
 
-pub use self::error::{Error, ErrorKind, Result};
+pub use self::error::{Cause, Error, ErrorKind, Result};
 pub use self::event::Event;
 pub use self::host::{Disk, Host};
 pub use self::level::Level;

@@ -92,7 +92,7 @@ pub(crate) fn warnings(replica: &Replica, peers: &[Peer]) -> Vec<Warning> {
     } else if waiting > 0 && replica.is_primary_gone() == Ok(true) {
         warn(
             WarningKind::PrimaryGone,
-            "the primary has retired or been revoked; unless another has taken its place, run `bayou primary take-over`".into(),
+            "the primary has retired or been revoked; unless another has taken its place, a device must take over".into(),
         );
     } else if waiting > 0 && now_secs.abs_diff(meta.last_commit_secs) >= PRIMARY_WARNING_SECS {
         warn(
@@ -110,7 +110,7 @@ pub(crate) fn warnings(replica: &Replica, peers: &[Peer]) -> Vec<Warning> {
         );
     }
     if meta.retirement == Retirement::Leaving {
-        warn(WarningKind::Retiring, "retiring has not finished; run `bayou retire` again".into());
+        warn(WarningKind::Retiring, "retiring has not finished; retire again".into());
     }
     for peer in
         peers.iter().filter(|peer| peer.clock_offset_secs.unsigned_abs() >= CLOCK_WARNING_SECS)

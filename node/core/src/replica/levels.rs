@@ -16,7 +16,7 @@ use crate::state::view::StateAt;
 use crate::store::Snapshot;
 use crate::store::table::Readable;
 use crate::store::tables::{Meta, Retirement, local};
-use crate::{Error, Level, Result, Warning, WarningKind, codec};
+use crate::{Cause, Error, Level, Result, Warning, WarningKind, codec};
 
 impl Replica {
     /// The collection's level, as far as this replica knows.
@@ -48,7 +48,7 @@ impl Replica {
                 "these members have not been seen on a build that can follow level {level}, and would stop \
                  getting commits: {}; upgrade Bayou on each and sync it, or force the upgrade",
                 names.join(", ")
-            )));
+            )).because(Cause::MembersBehind));
         }
         self.transact(|txn| {
             txn.check_may_sign(Rights::SERVER)?;
@@ -180,8 +180,8 @@ impl Txn<'_, '_> {
         match drafts.iter().map(|draft| draft.level).max().filter(|needed| *needed > known) {
             None => Ok(()),
             Some(needed) => Err(Error::invalid(format!(
-                "this needs level {needed}, and the collection is at level {known}; run `upgrade` on the primary"
-            ))),
+                "this needs level {needed}, and the collection is at level {known}; it needs an `upgrade` on the primary"
+            )).because(Cause::LevelTooLow)),
         }
     }
 

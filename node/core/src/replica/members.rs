@@ -12,7 +12,7 @@ use crate::log::op::{Draft, Op};
 use crate::state::cell;
 use crate::state::view::StateAt;
 use crate::store::tables::{Retirement, local};
-use crate::{Error, Result};
+use crate::{Cause, Error, Result};
 
 /// One certificate of one device.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -247,8 +247,9 @@ impl Replica {
         targets.retain(|chain| chain.device() == device);
         if targets.is_empty() {
             return Err(Error::not_found(format!(
-                "this replica knows no certificate of {device}; sync first, or revoke its file with `bayou-cert revoke`"
-            )));
+                "this replica knows no certificate of {device}; sync first"
+            ))
+            .because(Cause::UnknownDevice));
         }
         let (signer, signer_chain) =
             root_key.as_ref().map_or((&me.key, Some(self.certificate())), |key| (key, None));
@@ -266,8 +267,8 @@ impl Replica {
         {
             return Err(Error::invalid(format!(
                 "this device was let in through {device}, and would be cut off with it, for good; first give it a \
-                 certificate of its own, with `bayou grant` and the root key, and `bayou join` with that"
-            )));
+                 certificate of its own from the root key, and join with that"
+            )).because(Cause::RevokesOwnIssuer));
         }
         self.publish_revocation(revocation)
     }

@@ -21,7 +21,7 @@ use crate::store::tables::local;
 use crate::{Error, Event, Level, Outcome, Receipt, Result, View, codec};
 
 pub(super) const SPLIT_ALARM: &str = "one primary handed over to two different devices, so there are two chains of \
-    commits; choose one with `bayou primary take-over`";
+    commits; choose one by a take-over";
 
 /// How many of its block hashes a sender shows to a replica on a rival chain.
 pub(crate) const RIVAL_BLOCKS: u64 = 1024;

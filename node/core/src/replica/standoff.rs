@@ -16,7 +16,7 @@ use crate::log::ids::{Commit, WriteId};
 use crate::log::lineage::Lineage;
 use crate::state::cell::{self, LogRecord};
 use crate::store::tables::local;
-use crate::{Error, Event, Result, Warning, WarningKind, codec};
+use crate::{Cause, Error, Event, Result, Warning, WarningKind, codec};
 
 /// A peer that held out is named for this long after it last said so, since it may never be met again.
 const HOLDOUT_NAMED_SECS: u64 = 7 * 24 * 3600;
@@ -61,12 +61,16 @@ impl Standoff {
 }
 
 /// It reads the same on both sides, and a peer on release 1 shows it too.
-pub(crate) fn standoff_message(holder: DeviceId, Stakes { shared, lost }: Stakes) -> String {
+fn standoff_message(holder: DeviceId, Stakes { shared, lost }: Stakes) -> String {
     format!(
         "{holder} will not move to a rival chain of commits, which would cost it {lost} commits and shares \
-         {shared}. To keep them, run `bayou primary take-over` on that device, or if several say this, on the one \
-         with the most commits. To give them up, run `bayou primary give-way` there. Then sync again"
+         {shared}. To keep them, that device needs a take-over; if several say this, the one with the most commits \
+         does. To give them up, it needs a give-way. Then sync again"
     )
+}
+
+pub(crate) fn standoff_error(holder: DeviceId, stakes: Stakes) -> Error {
+    Error::failed(standoff_message(holder, stakes)).because(Cause::Standoff)
 }
 
 impl Replica {

@@ -21,9 +21,9 @@ use super::outgoing::{Outgoing, Sizes, revocation_lists};
 use super::summary::Summary;
 use crate::log::ids::Commit;
 use crate::log::signed::{Kind, Seal};
-use crate::replica::standoff::standoff_message;
+use crate::replica::standoff::standoff_error;
 use crate::store::tables::local;
-use crate::{Error, ErrorKind, Host, Level, Replica, Result, codec, limits};
+use crate::{Cause, Error, ErrorKind, Host, Level, Replica, Result, codec, limits};
 
 type Kdf = hpke::kdf::HkdfSha256;
 type Wrap = hpke::aead::ChaCha20Poly1305;
@@ -222,8 +222,8 @@ impl Engine {
         if part.needs.exceeds(replica)? {
             return Err(Error::invalid(
                 "premature: the bundle was made for a replica that holds more than this one; apply the earlier \
-                 bundles first, or have one made with --since this replica's summary",
-            ));
+                 bundles first, or have one made from this replica's summary",
+            ).because(Cause::BundleMisfits));
         }
         Ok(())
     }
@@ -239,7 +239,7 @@ impl Engine {
         applied.map_err(|error| match error.kind() {
             // That kind says that nothing was changed.
             ErrorKind::Invalid if is_changed => {
-                Error::failed(format!("{error}. What could be used of it was applied"))
+                error.after_changes("What could be used of it was applied")
             }
             _ => error,
         })
@@ -259,8 +259,9 @@ fn choose_readers(replica: &Replica, named: &[DeviceId]) -> Result<Vec<DeviceId>
     }
     if named.is_empty() && servers.iter().all(|server| *server == replica.certificate().device()) {
         return Err(Error::invalid(
-            "this replica knows of no other server to encrypt a bundle to; name one with --for",
-        ));
+            "this replica knows of no other server to encrypt a bundle to; name its reader",
+        )
+        .because(Cause::NoReader));
     }
     let readers: std::collections::BTreeSet<DeviceId> =
         if named.is_empty() { &servers } else { named }.iter().copied().collect();
@@ -307,10 +308,7 @@ fn apply(held: &mut super::held::Held, Part(part, author): Part) -> Result<()> {
     for piece in part.pieces {
         let delivery = inbox.take(held, piece, sender)?;
         if let Some(stakes) = delivery.held_out {
-            return Err(Error::failed(standoff_message(
-                held.replica.certificate().device(),
-                stakes,
-            )));
+            return Err(standoff_error(held.replica.certificate().device(), stakes));
         }
         if delivery.declined_snapshot && has_lost && !is_repeat {
             return Err(lacks_lost_writes());
@@ -329,8 +327,8 @@ fn apply(held: &mut super::held::Held, Part(part, author): Part) -> Result<()> {
     held.replica.finish_upgrade()?;
     if part.is_last && part.commit.outranks(&held.replica.meta.commit) {
         return Err(Error::invalid(
-            "the bundle's commits do not continue this replica's; have one made with --since this replica's summary",
-        ));
+            "the bundle's commits do not continue this replica's; have one made from this replica's summary",
+        ).because(Cause::BundleMisfits));
     }
     Ok(())
 }

@@ -11,8 +11,8 @@ use super::outgoing::{NO_HEIGHTS, Outgoing, Sizes, revocation_lists};
 use super::summary::Summary;
 use crate::log::ids::{LogId, ShortHash};
 use crate::replica::News;
-use crate::replica::standoff::standoff_message;
-use crate::{Error, Level, Replica, Result, limits};
+use crate::replica::standoff::standoff_error;
+use crate::{Cause, Error, Level, Replica, Result, limits};
 
 /// What a link can be expected to do.
 #[derive(Clone, Copy, Debug)]
@@ -206,8 +206,7 @@ impl Session {
             Message::Flushed { round, complete } => self.take_flushed(round, complete)?,
             Message::Standoff(stakes) => {
                 held.replica.note_holdout(chain.device(), stakes)?;
-                self.refusal =
-                    Some(Refusal::Due(Error::failed(standoff_message(chain.device(), stakes))));
+                self.refusal = Some(Refusal::Due(standoff_error(chain.device(), stakes)));
             }
             _ => return Err(out_of_turn()),
         }
@@ -277,8 +276,7 @@ impl Session {
         };
         let delivery = self.inbox.take(held, piece, sender)?;
         if let Some(stakes) = delivery.held_out {
-            let error =
-                Error::failed(standoff_message(held.replica.certificate().device(), stakes));
+            let error = standoff_error(held.replica.certificate().device(), stakes);
             self.pulling = None;
             self.refusal = Some(if self.peer_reach >= Level::TWO {
                 self.replies.push_back(Message::Standoff(stakes));
@@ -331,8 +329,8 @@ impl Session {
             Ok(())
         } else {
             Err(Error::failed(
-                "the two replicas exchanged all that they could, but some writes wait for the primary; see `bayou status`",
-            ))
+                "the two replicas exchanged all that they could, but some writes wait for the primary",
+            ).because(Cause::WritesWait))
         });
     }
 
