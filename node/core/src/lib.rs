@@ -16,6 +16,7 @@ pub mod limits;
 mod log;
 mod parallel;
 mod procedure;
+#[path = "sql/cache.rs"]
 mod query_cache;
 mod receipt;
 mod replica;

@@ -3,27 +3,41 @@
 //! Every change is one [`Txn`], on disk before its result is returned, so nothing is acknowledged
 //! or sent that a crash could take back.
 
+#[path = "txn/admit.rs"]
 mod admit;
+#[path = "txn/author.rs"]
 mod author;
+#[path = "../chain/committer.rs"]
 mod blocks;
+#[path = "../chain/clock.rs"]
 mod clock;
+#[path = "../chain/clones.rs"]
 mod clones;
+#[path = "txn/commit.rs"]
 mod commit;
 mod compact;
 mod conflicts;
+#[path = "../recovery/differences.rs"]
 mod differences;
 mod expiry;
 mod health;
 mod levels;
+#[path = "../recovery/lost.rs"]
 mod lost;
 mod members;
 mod reader;
+#[path = "../recovery/replay.rs"]
 mod replay;
+#[path = "../revoked.rs"]
 mod revoked;
 mod salvage;
+#[path = "../recovery/switch.rs"]
 pub(crate) mod snapshot;
+#[path = "../recovery/rivals.rs"]
 pub(crate) mod standoff;
+#[path = "../pending/runner.rs"]
 mod tentative;
+#[path = "txn/transaction.rs"]
 mod txn;
 mod verify;
 
