@@ -8,7 +8,7 @@ use rhai::{Engine, Expr, FnCallExpr, ParseErrorType, Stmt};
 
 use super::library::Function;
 use super::rewrite::{self, Body};
-use super::{engine, guards, placed, tokens};
+use super::{dialect, engine, guards, placed, tokens};
 use crate::limits::{self, BUDGET_UNITS, SOURCE_BYTES};
 use crate::{Error, Result};
 
@@ -36,7 +36,8 @@ impl Compiler {
         let mut engine = engine::build();
         let guard_calls = guards::ALL.iter().map(|guard| parse_call(&engine, guard)).collect();
         #[expect(deprecated, reason = "Rhai marks this as volatile, and its version is pinned")]
-        engine.on_parse_token(|token, position, _| tokens::admit(token, position));
+        engine
+            .on_parse_token(|token, position, _| tokens::admit(dialect::restore(token), position));
         Self { engine, guard_calls, cache: RefCell::default() }
     }
 
@@ -58,7 +59,7 @@ impl Compiler {
     fn compile_anew(&self, source: &str) -> Result<Procedure> {
         limits::at_most("the procedure", source.len(), SOURCE_BYTES)?;
         let (parsed, compile_units) = tokens::limited(source, || {
-            catch_unwind(AssertUnwindSafe(|| self.engine.compile(source)))
+            catch_unwind(AssertUnwindSafe(|| dialect::parse(&self.engine, source)))
         })?;
         let ast = parsed.map_err(|_| Error::invalid("the procedure cannot be parsed"))?.map_err(
             |error| match error.err_type() {

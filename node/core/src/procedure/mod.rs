@@ -6,6 +6,7 @@
 //! one of our own from [`library`], which pays for what it touches.
 
 mod compile;
+mod dialect;
 mod engine;
 mod guards;
 mod host;

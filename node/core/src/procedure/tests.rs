@@ -5,6 +5,7 @@ use serde_json::{Value, json};
 use super::*;
 use crate::limits::{BUDGET_UNITS, NESTING, SOURCE_BYTES};
 
+mod dialect;
 mod language;
 
 const REBOOK: &str = r#"
