@@ -61,12 +61,14 @@ The north van is back first, so its sale commits first.
     assert_eq!(String::from_utf8(out).unwrap(), expected);
 }
 
-/// Data that is not part of the project, if it lies beside the checkout.
+/// Data that is not part of the project, if it is there. CONTRIBUTING.md says where it comes from.
 fn outside_data(name: &str) -> Option<PathBuf> {
-    let path = Path::new(env!("CARGO_MANIFEST_DIR")).join("../../../shared").join(name);
+    let folder = std::env::var_os("BAYOU_TEST_DATA").unwrap_or("../shared".into());
+    let path = Path::new(env!("CARGO_MANIFEST_DIR")).join("../..").join(folder).join(name);
     if !path.exists() {
+        let notice = format!("SKIPPED: {name} is absent; see BAYOU_TEST_DATA in CONTRIBUTING.md\n");
         // Not `eprintln!`, which the test harness would hide.
-        std::io::stderr().write_all(format!("SKIPPED: {name} is absent\n").as_bytes()).unwrap();
+        std::io::stderr().write_all(notice.as_bytes()).unwrap();
     }
     path.exists().then_some(path)
 }

@@ -1,6 +1,7 @@
-//! The two tables of the Bayou paper, on the first 1,550 entries of the BibTeX file that `BAYOU_BIB` names.
+//! The two tables of the Bayou paper, on the first 1,550 entries of a BibTeX file.
 
 use std::collections::BTreeMap;
+use std::path::PathBuf;
 
 use bayou::Write;
 use bayou_core::testing::World;
@@ -10,7 +11,7 @@ use serde_json::json;
 
 use crate::report::Target::{self, AtMost};
 use crate::workload::{median, time};
-use crate::{Bench, Result};
+use crate::{Bench, Result, checkout};
 
 const ENTRIES: usize = 1550;
 const NEXT_KEY: &str = r#"
@@ -37,9 +38,16 @@ fn library() -> Result<World> {
     Ok(world)
 }
 
+/// The file that `BAYOU_BIB` names, or else the tests' copy of TUGboat if that is there.
+fn bibtex_file() -> Option<PathBuf> {
+    let folder = std::env::var_os("BAYOU_TEST_DATA").unwrap_or("../shared".into());
+    let tugboat = checkout().join(folder).join("data/tugboat.bib");
+    std::env::var_os("BAYOU_BIB").map(PathBuf::from).or(tugboat.exists().then_some(tugboat))
+}
+
 pub fn measure(bench: &mut Bench) -> Result<()> {
-    let Some(path) = std::env::var_os("BAYOU_BIB") else {
-        bench.report.fact("The bibliography", "skipped: BAYOU_BIB names no BibTeX file");
+    let Some(path) = bibtex_file() else {
+        bench.report.fact("The bibliography", "skipped: see BAYOU_TEST_DATA in CONTRIBUTING.md");
         return Ok(());
     };
     let text = std::fs::read_to_string(path)?;
