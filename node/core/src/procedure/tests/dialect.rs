@@ -56,6 +56,14 @@ fn a_name_is_ascii() {
     }
 }
 
+/// With `decimal`, Rhai gives a number that is no float a second chance.
+#[test]
+fn a_malformed_number_stays_so() {
+    for number in ["1e+", "1e-", "1.5e+"] {
+        assert_eq!(refusal(number), format!("line 1, column 1: Invalid number: '{number}'"));
+    }
+}
+
 /// Without the features, Rhai itself is the model. With them, no such token may reach its parser.
 #[test]
 fn making_source_plain_changes_nothing_else() {
