@@ -27,7 +27,7 @@ for release in "${releases[@]}"; do
   old=$PWD/target/releases/$name
   "$here/build.sh" "$commit" "$old"
   # The release's tests look for outside data beside their tree.
-  ln -sfn "$(dirname "$PWD")/shared" "$old/shared"
+  ln -sfn "$(realpath -m "${BAYOU_TEST_DATA:-../shared}")" "$old/shared"
 
   for part in "${parts[@]}"; do
     printf '\n-- Release %s: %s (%d s)\n' "$name" "$part" "$SECONDS"

@@ -21,9 +21,12 @@ const firstChoices = () => ({ table: undefined, pageStarts: [""], logLength: LOG
 let chosen = firstChoices();
 let collection;
 let isStale = true;
+/** @type {(value?: unknown) => void} */
 let wake = () => {};
 let following = new AbortController();
 
+const input = (id) => /** @type {HTMLInputElement} */ (byId(id));
+const form = (id) => /** @type {HTMLFormElement} */ (byId(id));
 const pause = (ms) => new Promise((resolve) => setTimeout(resolve, ms));
 
 /** Changes what is shown, or with no argument only has it read again. @param {object} [choices] */
@@ -176,7 +179,7 @@ async function readTables(client) {
   draw("rows", page, (data) => views.rows(data, back, forward));
 }
 
-/** @param {Client} client @param {{status: any, names: object}} node */
+/** @param {Client} client @param {{status: any, names: views.Names}} node */
 async function readLog(client, { status, names }) {
   const last = chosen.logLength;
   const entries = await client.get("log", { last });
@@ -191,7 +194,7 @@ async function readLog(client, { status, names }) {
   draw("log", { tentative, committed, unlisted, hasOlder, names }, (data) => views.log(data, showMore));
 }
 
-/** @param {Client} client @param {{names: object}} node */
+/** @param {Client} client @param {{names: views.Names}} node */
 async function readConflicts(client, { names }) {
   const conflicts = await client.first(SHOWN_CONFLICTS + 1, "conflicts");
   const isCut = conflicts.splice(SHOWN_CONFLICTS).length > 0;
@@ -228,23 +231,23 @@ function open() {
 
 byId("sign-in").onsubmit = (event) => {
   event.preventDefault();
-  keepToken(byId("token").value);
-  event.target.reset();
+  keepToken(input("token").value);
+  form("sign-in").reset();
   follow();
 };
-byId("collection").onchange = (event) => {
-  [collection, chosen] = [event.target.value, firstChoices()];
+byId("collection").onchange = () => {
+  [collection, chosen] = [input("collection").value, firstChoices()];
   follow();
 };
 byId("query").onsubmit = (event) => {
   event.preventDefault();
-  const [sql, paramsText] = [byId("sql").value, byId("params").value];
-  refresh({ query: { sql, paramsText, committed: byId("committed").checked } });
+  const [sql, paramsText] = [input("sql").value, input("params").value];
+  refresh({ query: { sql, paramsText, committed: input("committed").checked } });
 };
 byId("sql").onkeydown = (event) => {
   if (event.key !== "Enter" || event.shiftKey || event.isComposing) return;
   event.preventDefault();
-  byId("query").requestSubmit();
+  form("query").requestSubmit();
 };
 document.addEventListener("visibilitychange", follow);
 window.addEventListener("hashchange", open);

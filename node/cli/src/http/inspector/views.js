@@ -46,7 +46,7 @@ export function tables({ tables, chosen }, choose) {
   if (!tables.length) return empty("No table has rows yet.");
   return el("div.tabs", tables.map((table) => {
     const tab = button(userText(table), () => choose(table));
-    tab.setAttribute("aria-pressed", table === chosen);
+    tab.setAttribute("aria-pressed", String(table === chosen));
     return tab;
   }));
 }
@@ -62,7 +62,7 @@ function cell(row, column) {
 /** @param {{row: object, change?: string}[]} rows */
 function grid(rows) {
   const all = [...new Set(rows.flatMap(({ row }) => Object.keys(row)))];
-  const columns = all.sort((a, b) => (b === "_key") - (a === "_key")).slice(0, SHOWN_COLUMNS);
+  const columns = all.sort((a, b) => Number(b === "_key") - Number(a === "_key")).slice(0, SHOWN_COLUMNS);
   const hasMarks = rows.some(({ change }) => change);
   const line = ({ row, change }) => el(change ? `tr.tentative.${change}` : "tr",
     hasMarks && el("td.mark", change && badge(change, "pending")),
