@@ -193,3 +193,8 @@ impl From<std::io::Error> for Error {
         Self::failed(error)
     }
 }
+
+/// Reports damage unless what a store holds is as it must be.
+pub(crate) fn ensure(holds: bool, fault: &str) -> Result<()> {
+    if holds { Ok(()) } else { Err(Error::damaged(fault)) }
+}

@@ -5,25 +5,38 @@
 //!
 //! A [`Replica`] owns one collection's store, and a [`Reader`] reads it. The [`Engine`] syncs a
 //! node's replicas over byte streams. A [`Host`] and a [`Disk`] stand for the world outside.
+//!
+//! The modules form floors, and each uses only those below it. `docs/architecture.md` draws them.
 
 mod budget;
+mod bundle;
+mod chain;
+mod client;
 mod codec;
+mod contents;
+mod entry;
 mod error;
 mod event;
 mod host;
+mod invariant;
 mod level;
+mod levels;
 pub mod limits;
 mod log;
+mod news;
+mod panics;
 mod parallel;
+mod pending;
 mod procedure;
-#[path = "sql/cache.rs"]
-mod query_cache;
-mod receipt;
+mod recovery;
 mod replica;
+mod revoked;
 mod row;
 mod session;
 mod sql;
+mod staging;
 mod state;
+mod status;
 mod store;
 mod sync;
 #[cfg(any(test, feature = "testing"))]
@@ -32,28 +45,33 @@ pub mod testing;
 #[cfg(test)]
 mod tests;
 mod ticket;
+mod transfer;
 mod warning;
+mod wire;
 mod write;
 
+pub use self::bundle::{Bundler, LARGEST_PART_BYTES, Part, read_part};
+pub use self::chain::Retention;
+pub use self::client::{Call, Client, Pipe, Save, redeem};
+pub use self::entry::{Entry, EntryKind};
 pub use self::error::{Cause, Error, ErrorKind, Result};
 pub use self::event::Event;
 pub use self::host::{Disk, Host};
 pub use self::level::Level;
 pub use self::log::ids::WriteId;
 pub use self::log::op::Draft;
-pub use self::receipt::{Entry, EntryKind, Outcome, Receipt};
+pub use self::log::receipt::{Outcome, Receipt};
 pub use self::replica::{
     Batch, Device, Index, Member, MemberState, Procedure, Reader, Reading, Redoing, Replica,
-    Retention, Salvaged, Verified, View, Written,
+    Salvaged, Verified, Written,
 };
 pub use self::row::Row;
-pub use self::session::{Frontier, Guarantees, Token};
-pub use self::sync::bundle::{Bundler, LARGEST_PART_BYTES, Part, read_part};
-pub use self::sync::client::{Call, Client, Pipe, Save, redeem};
-pub use self::sync::engine::{ConnectionId, ConnectionInfo, Engine, Output, Standing, Transmit};
-pub use self::sync::serve::{FinishedJob, Job};
-pub use self::sync::status::{Peer, Status};
-pub use self::sync::syncing::{SyncId, SyncReport};
+pub use self::session::{Frontier, Guarantees, Token, View};
+pub use self::status::{Peer, Status};
+pub use self::sync::{
+    ConnectionId, ConnectionInfo, Engine, FinishedJob, Job, Output, Standing, SyncId, SyncReport,
+    Transmit,
+};
 pub use self::ticket::Ticket;
 pub use self::warning::{Warning, WarningKind};
 pub use self::write::{Write, params_of};

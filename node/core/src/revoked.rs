@@ -1,14 +1,16 @@
 //! The revocations that a device knows: a set that only grows, whatever happens to the commits.
 
 use std::collections::BTreeMap;
-use std::sync::Arc;
 
-use bayou_certs::{Certificate, Revocation, RevocationSet};
+use bayou_certs::{Certificate, Revocation, RevocationSet, Rights, Root, format_time};
 
-use super::{Replica, Txn};
 use crate::log::ids::{ShortHash, short};
-use crate::store::tables::local;
-use crate::{Error, Event, Result, limits};
+use crate::store::names::local;
+use crate::store::table::{Readable, Table, Writable};
+use crate::{Error, Result, Warning, WarningKind, limits};
+
+/// A certificate is named once it has less than this left.
+const EXPIRY_WARNING_SECS: u64 = 14 * 24 * 3600;
 
 #[derive(Clone, Default)]
 pub(crate) struct Revoked {
@@ -17,6 +19,55 @@ pub(crate) struct Revoked {
 }
 
 impl Revoked {
+    pub(crate) fn load(records: &Table<impl Readable>, root: &Root) -> Result<Self> {
+        let stored = records.prefixed(local::REVOCATION)?;
+        stored.map(|pair| Revocation::verify(root, &pair?.value).map_err(Error::damaged)).collect()
+    }
+
+    /// Takes a revocation, and keeps it in the store.
+    pub(crate) fn save(
+        &mut self,
+        records: &mut Table<Writable>,
+        revocation: Revocation,
+    ) -> Result<()> {
+        records.put(&[local::REVOCATION, &revocation.id()].concat(), revocation.bytes())?;
+        self.insert(revocation);
+        Ok(())
+    }
+
+    /// Checks that a certificate is neither revoked nor expired, and gives `right`.
+    pub(crate) fn authorize(
+        &self,
+        certificate: &Certificate,
+        right: Rights,
+        now_secs: u64,
+    ) -> Result<()> {
+        Ok(certificate.authorize(certificate.device(), right, now_secs, &self.set)?)
+    }
+
+    /// Whether a certificate is neither revoked nor expired.
+    pub(crate) fn accepts(&self, certificate: &Certificate, now_secs: u64) -> bool {
+        self.authorize(certificate, certificate.rights(), now_secs).is_ok()
+    }
+
+    /// What is wrong with this device's own certificate, or soon will be.
+    pub(crate) fn warning_for(&self, own: &Certificate, now_secs: u64) -> Option<Warning> {
+        if let Err(error) = self.authorize(own, own.rights(), now_secs) {
+            return Some(Warning::new(
+                WarningKind::Unauthorized,
+                format!("this device can no longer write or sync: {error}"),
+            ));
+        }
+        let end = own.expires().filter(|end| *end < now_secs + EXPIRY_WARNING_SECS)?;
+        Some(Warning::new(
+            WarningKind::Expiring,
+            format!(
+                "this device's certificate expires at {}; join again with a new one",
+                format_time(end)
+            ),
+        ))
+    }
+
     pub(crate) fn set(&self) -> &RevocationSet {
         &self.set
     }
@@ -64,71 +115,12 @@ impl FromIterator<Revocation> for Revoked {
     }
 }
 
-impl Replica {
-    /// Every revocation that this replica knows, encoded.
-    pub fn revocations(&self) -> Vec<Vec<u8>> {
-        self.revoked().apart_from(&[]).map(|revocation| revocation.bytes().to_vec()).collect()
-    }
-
-    /// Takes revocations, whoever carried them. Every uncommitted write that they cover is denied.
-    pub fn add_revocations(&mut self, mut revocations: Vec<Revocation>) -> Result<()> {
-        if self.has_left() {
-            return Err(Error::unauthorized(
-                "this device has retired from the collection, so no sync would carry a revocation from here; \
-                 revoke on a member, with the root key if need be",
-            ));
-        }
-        revocations.retain(|revocation| !self.revoked().contains(revocation));
-        for revocation in &revocations {
-            Revocation::verify(self.root(), revocation.bytes())
-                .map_err(|error| Error::from(error).at("the revocation"))?;
-        }
-        if revocations.is_empty() { Ok(()) } else { self.transact(|txn| txn.revoke(revocations)) }
-    }
-}
-
-impl Txn<'_, '_> {
-    fn revoke(&mut self, revocations: Vec<Revocation>) -> Result<()> {
-        let before = self.memory.revoked.clone();
-        for revocation in revocations {
-            self.layer
-                .tables
-                .local
-                .put(&[local::REVOCATION, &revocation.id()].concat(), revocation.bytes())?;
-            Arc::make_mut(&mut self.memory.revoked).insert(revocation);
-        }
-        self.changed = true;
-        let now = self.memory.revoked.clone();
-        if let (Ok(()), Err(error)) =
-            (before.set.check(&self.context.chain), now.set.check(&self.context.chain))
-        {
-            self.news.events.push(Event::Revoked { reason: error.to_string() });
-        }
-        for tip in self.layer.meta.tips.clone() {
-            // A further revocation can change the reason, which every replica must give alike.
-            if now
-                .set
-                .check(&self.layer.tables.chain_of(self.context.chain.root(), tip.log)?)
-                .is_ok()
-            {
-                continue;
-            }
-            for key in self.run_keys_of(tip.log)? {
-                if let Some((run, _)) = self.layer.tables.run(self.collection(), key)? {
-                    self.spoil_run(&run);
-                }
-            }
-        }
-        Ok(())
-    }
-}
-
 #[cfg(test)]
 mod tests {
     use super::*;
     use crate::codec;
-    use crate::sync::message::Message;
     use crate::testing::World;
+    use crate::wire::message::Message;
 
     #[test]
     fn more_revocations_than_a_message_lists_can_still_be_compared() {

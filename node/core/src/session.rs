@@ -4,14 +4,23 @@ use std::fmt;
 use std::ops::BitOr;
 use std::str::FromStr;
 
-use bayou_certs::{CollectionId, Root};
+use bayou_certs::CollectionId;
 use serde::{Deserialize, Serialize};
 
+use crate::contents::Contents;
 use crate::log::ids::{Commit, Head};
-use crate::state::cell;
 use crate::store::table::Readable;
-use crate::store::tables::{Meta, Tables};
-use crate::{Error, ErrorKind, Result, View, codec};
+use crate::{Error, ErrorKind, Result, codec};
+
+/// Which writes a read sees.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub enum View {
+    /// All that the replica holds, tentative ones too.
+    #[default]
+    Full,
+    /// Only those that are final.
+    Committed,
+}
 
 /// The guarantees that a session asks for. Combine them with `|`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -172,24 +181,27 @@ impl Token {
     /// Checks that the replica may serve a read in this session, and adds what the read sees.
     pub(crate) fn read_from<T: Readable>(
         &mut self,
-        (tables, meta): (&Tables<T>, &Meta),
-        root: &Root,
+        data: &Contents<T>,
         guarantees: Guarantees,
         view: View,
     ) -> Result<()> {
-        self.needs_to_read(root.collection(), guarantees)?.check(tables, meta, root, view)?;
-        self.collection = Some(root.collection());
-        if !self.read.commit.outranks(&meta.commit) {
-            self.read.commit = meta.commit;
+        self.needs_to_read(data.root().collection(), guarantees)?.check(data, view)?;
+        self.collection = Some(data.root().collection());
+        if !self.read.commit.outranks(&data.chain.last()) {
+            self.read.commit = data.chain.last();
             // The commit stands for these from now on, so the token does not grow with old logs.
             for head in std::mem::take(&mut self.read.heads) {
-                if !tables.has_committed(&head)? {
+                if !data.state.committed().has_committed(&head)? {
                     self.read.heads.push(head);
                 }
             }
         }
         if view == View::Full {
-            meta.tips.iter().for_each(|tip| add_head(&mut self.read.heads, tip));
+            data.pending
+                .backlog()
+                .tips()
+                .iter()
+                .for_each(|tip| add_head(&mut self.read.heads, tip));
         }
         Ok(())
     }
@@ -222,13 +234,7 @@ impl FromStr for Token {
 
 impl Frontier {
     /// Whether `view` includes all of these writes.
-    pub(crate) fn check<T: Readable>(
-        &self,
-        tables: &Tables<T>,
-        meta: &Meta,
-        root: &Root,
-        view: View,
-    ) -> Result<()> {
+    pub(crate) fn check<T: Readable>(&self, data: &Contents<T>, view: View) -> Result<()> {
         let behind = |what: String| {
             Error::new(
                 ErrorKind::Behind,
@@ -240,24 +246,24 @@ impl Frontier {
         };
         let replaced =
             |what: &str| Error::new(ErrorKind::Replaced, format!("{what}; start a new session"));
-        if self.commit.outranks(&meta.commit) {
+        if self.commit.outranks(&data.chain.last()) {
             return Err(behind(format!("it lacks commit {}", self.commit.csn)));
         }
-        if is_off_chain(&self.commit, tables, meta, root)? {
+        if data.is_off_chain(&self.commit)? {
             return Err(replaced("the commits that the session saw were replaced"));
         }
         for head in &self.heads {
-            if tables.has_displaced(head.seq, head)? {
+            if data.has_displaced(head.seq, head)? {
                 return Err(replaced("a write that the session saw was lost"));
             }
-            if tables.has_committed(head)? {
+            if data.state.committed().has_committed(head)? {
                 continue;
             }
             let write = head.last_write();
-            match tables.holds(head)? {
+            match data.pending.holds(head)? {
                 true if view == View::Full => {}
                 true => return Err(behind(format!("write {write} is not yet committed"))),
-                false if tables.state.get(&cell::void(head))?.is_some() => {
+                false if data.state.committed().is_void(head)? => {
                     return Err(replaced("a write that the session saw was lost"));
                 }
                 false => return Err(behind(format!("it lacks write {write}"))),
@@ -265,22 +271,4 @@ impl Frontier {
         }
         Ok(())
     }
-}
-
-/// Whether a commit that does not outrank this replica's is visibly on another chain.
-pub(crate) fn is_off_chain<T: Readable>(
-    commit: &Commit,
-    tables: &Tables<T>,
-    meta: &Meta,
-    root: &Root,
-) -> Result<bool> {
-    if commit.height == 0 {
-        return Ok(false);
-    }
-    if let Some(hash) = tables.block_hash(meta, root.collection(), commit.height)? {
-        return Ok(hash != commit.hash);
-    }
-    Ok(commit.height > meta.commit.height
-        || tables.has_abandoned(&commit.hash)?
-        || (commit.term != meta.commit.term && tables.lineage(root)?.rules_out(commit)))
 }

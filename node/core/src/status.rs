@@ -3,11 +3,7 @@
 use bayou_certs::{Certificate, CollectionId, DeviceId};
 use serde::{Deserialize, Serialize};
 
-use super::connection::Connection;
-use super::engine::Engine;
-use crate::store::tables::Retirement;
-use crate::warning::{Warning, warnings};
-use crate::{Error, Level, Replica, Result, WarningKind};
+use crate::{Error, Level, Warning, WarningKind};
 
 /// How one replica stands.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -53,7 +49,7 @@ fn first_level() -> u8 {
     Level::ONE.number()
 }
 
-/// An open session with another replica.
+/// An open sync with another replica.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct Peer {
@@ -94,9 +90,9 @@ impl Status {
         }
     }
 
-    pub(super) fn of_client(chain: &Certificate) -> Self {
-        let blank = Self::blank(chain.device(), chain.root().collection(), chain.root().name());
-        Self { level: chain.level(), ..blank }
+    pub(crate) fn of_client(own: &Certificate) -> Self {
+        let blank = Self::blank(own.device(), own.root().collection(), own.root().name());
+        Self { level: own.level(), ..blank }
     }
 
     fn blank(device: DeviceId, collection: CollectionId, name: &str) -> Self {
@@ -119,66 +115,4 @@ impl Status {
             warnings: Vec::new(),
         }
     }
-}
-
-impl Engine {
-    /// How a replica stands.
-    pub fn status(&self, id: CollectionId) -> Result<Status> {
-        let index = self.index_of(id)?;
-        let replica = &self.held[index].replica;
-        // A store that cannot be read must not hide the warning that says why.
-        let peers = self
-            .connections
-            .values()
-            .filter_map(|connection| peer(replica, connection, index).ok()?);
-        let (peers, meta) = (Vec::from_iter(peers), &replica.meta);
-        let mut warnings = warnings(replica, &peers);
-        warnings.extend(self.held[index].held_back_warning());
-        Ok(Status {
-            replica: true,
-            primary: replica.primary() == Some(replica.certificate().device()),
-            primary_device: replica.primary(),
-            epoch: meta.commit.term.epoch,
-            level: replica.level().number(),
-            csn: meta.commit.csn,
-            tentative: meta.tentative_writes,
-            last_commit_at: (meta.commit.height > 0).then_some(meta.last_commit_secs),
-            retired: meta.retirement != Retirement::Active,
-            store_bytes: replica.store.file_bytes(),
-            writes_received: self.held[index].writes_received,
-            warnings,
-            peers,
-            ..Status::of_client(replica.certificate())
-        })
-    }
-}
-
-fn peer(replica: &Replica, connection: &Connection, index: usize) -> Result<Option<Peer>> {
-    let Some(summary) = connection.session(index).and_then(|session| session.peer.as_ref()) else {
-        return Ok(None);
-    };
-    let (now, reach) = (replica.store.snapshot()?, summary.reach());
-    let mut behind = replica.meta.commit.csn.saturating_sub(summary.commit.csn);
-    for tip in &replica.meta.tips {
-        let committed = now.tables.log_record(tip.log)?.map_or(0, |log| log.head.seq);
-        behind += tip.seq.saturating_sub(committed.max(reach.get(&tip.log).copied().unwrap_or(0)));
-    }
-    Ok(Some(Peer {
-        device: connection.link.peer,
-        name: connection.channels[&index]
-            .state
-            .certificate()
-            .and_then(|chain| chain.name())
-            .map(String::from),
-        transport: connection.link.transport.into(),
-        address: connection.link.address.clone(),
-        csn: summary.commit.csn,
-        behind: if summary.commit.outranks(&replica.meta.commit) { 0 } else { behind },
-        clock_offset_secs: connection
-            .greeting
-            .as_ref()
-            .map_or(0, |greeting| greeting.clock_offset_secs),
-        sent_bytes: connection.sent_bytes,
-        received_bytes: connection.received_bytes,
-    }))
 }

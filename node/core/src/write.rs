@@ -8,9 +8,8 @@ use serde_json::value::RawValue;
 
 use crate::log::ids::Hash;
 use crate::log::op::{self, Change, Draft, Op};
-use crate::query_cache;
 use crate::row::Json;
-use crate::{Error, Result, Row, codec};
+use crate::{Error, Result, Row, codec, sql};
 
 /// Updates, the checks that they depend on, and a merge procedure for when a check fails.
 ///
@@ -195,7 +194,7 @@ impl Write {
 impl CheckText {
     fn validate(&self) -> Result<()> {
         let params: Vec<&RawValue> = serde_json::from_str(&self.params).map_err(Error::invalid)?;
-        query_cache::parse(&self.query)?.check_params(params.len())?;
+        sql::cache::parse(&self.query)?.check_params(params.len())?;
         match serde_json::from_str::<Vec<&RawValue>>(&self.expect) {
             Ok(rows) if rows.iter().all(|row| row.get().starts_with('{')) => Ok(()),
             _ => Err(Error::invalid("`expect` must be a list of row objects")),

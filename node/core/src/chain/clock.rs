@@ -6,9 +6,9 @@
 use bayou_certs::format_time;
 use serde::{Deserialize, Serialize};
 
-use super::{Replica, Txn};
 use crate::log::block::BlockHeader;
-use crate::store::tables::local;
+use crate::store::names::local;
+use crate::store::table::{Readable, Table, Writable};
 use crate::{Result, Warning, WarningKind};
 
 const DAY_SECS: u64 = 24 * 3600;
@@ -20,7 +20,7 @@ const UNLIKELY_SECS: u64 = 90 * DAY_SECS;
 const UNWITNESSED_DOUBT_SECS: u64 = 30 * DAY_SECS;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub(super) struct ClockWatch {
+pub(crate) struct ClockWatch {
     /// The time of the last block, or of the last leap that a peer confirmed.
     last_secs: u64,
     /// The height of the last block when `last_secs` was set.
@@ -63,19 +63,61 @@ impl ClockWatch {
     }
 
     /// Takes in the time of a block, which needs no saving: the block has it.
-    pub(super) fn note_block(&mut self, block: &BlockHeader) {
+    pub(crate) fn note_block(&mut self, block: &BlockHeader) {
         (self.last_secs, self.height) = (block.time_secs, block.height);
     }
 
-    /// What was saved, beside the store's last block.
-    pub(super) fn resumed(mut self, last: Option<&BlockHeader>) -> Self {
-        if let Some(block) = last.filter(|block| block.height != self.height) {
-            self.note_block(block);
+    pub(crate) fn load(records: &Table<impl Readable>, last: Option<&BlockHeader>) -> Result<Self> {
+        let mut clock: Self = records.record(local::CLOCK)?.unwrap_or_default();
+        if let Some(block) = last.filter(|block| block.height != clock.height) {
+            clock.note_block(block);
         }
-        self
+        Ok(clock)
     }
 
-    fn after_meeting(self, now_secs: u64, peer_secs: u64) -> Self {
+    pub(crate) fn set(&mut self, records: &mut Table<Writable>, clock: Self) -> Result<()> {
+        if std::mem::replace(self, clock) == clock {
+            Ok(())
+        } else {
+            records.put_record(local::CLOCK, &clock)
+        }
+    }
+
+    /// Call this before signing a block, whose time would otherwise hide the leap.
+    pub(crate) fn keep_leap(&mut self, records: &mut Table<Writable>, now_secs: u64) -> Result<()> {
+        let leap = self.leap_at(now_secs).filter(|_| self.height > 0);
+        self.set(records, Self { leap, ..*self })
+    }
+
+    /// Whether to let a write pass whose certificate ended at `end_secs`, by this clock in the past.
+    pub(crate) fn spares(
+        &mut self,
+        records: &mut Table<Writable>,
+        now_secs: u64,
+        end_secs: u64,
+    ) -> Result<bool> {
+        // With no peer's word against it, the clock is doubted only as far as the leap goes.
+        let spares = |leap: &Leap| leap.is_contradicted || end_secs > leap.from_secs;
+        let Some(leap) = self.doubted_leap(now_secs).filter(spares) else { return Ok(false) };
+        let leap = Some(Leap { has_spared_writes: true, ..leap });
+        self.set(records, Self { leap, ..*self }).map(|()| true)
+    }
+
+    pub(crate) fn warning(&self, now_secs: u64) -> Option<Warning> {
+        let leap = self
+            .doubted_leap(now_secs)
+            .filter(|leap| leap.is_contradicted || leap.has_spared_writes)?;
+        let message = format!(
+            "this primary's clock leapt from {} to {}, and no peer agrees; it denies no write for expiry until \
+             the clock is set right or a peer confirms it",
+            format_time(leap.from_secs),
+            format_time(leap.to_secs)
+        );
+        Some(Warning::new(WarningKind::ClockAhead, message))
+    }
+
+    /// What to believe once a member has said that it is `peer_secs`.
+    pub(crate) fn after_meeting(self, now_secs: u64, peer_secs: u64) -> Self {
         match self.leap_at(now_secs) {
             Some(_) if peer_secs.saturating_add(FAR_SECS) > now_secs => {
                 Self { last_secs: now_secs, leap: None, ..self }
@@ -86,63 +128,5 @@ impl ClockWatch {
             }
             _ => self,
         }
-    }
-}
-
-impl Replica {
-    fn is_primary(&self) -> bool {
-        self.primary() == Some(self.certificate().device())
-    }
-
-    /// Takes the word of a member on what time it is.
-    pub(crate) fn meet_clock(&mut self, peer_secs: u64) {
-        let clock = self.memory.clock.after_meeting(self.device().host.wall_secs(), peer_secs);
-        if clock != self.memory.clock
-            && self.is_primary()
-            && let Err(error) = self.transact(|txn| txn.set_clock(clock))
-        {
-            tracing::warn!(%error, "could not note what a peer's clock says");
-            self.memory.clock = clock;
-        }
-    }
-
-    pub(crate) fn clock_warning(&self) -> Option<Warning> {
-        let now_secs = self.device().host.wall_secs();
-        let leap = self.memory.clock.doubted_leap(now_secs)?;
-        let message = format!(
-            "this primary's clock leapt from {} to {}, and no peer agrees; it denies no write for expiry until \
-             the clock is set right or a peer confirms it",
-            format_time(leap.from_secs),
-            format_time(leap.to_secs)
-        );
-        (self.is_primary() && (leap.is_contradicted || leap.has_spared_writes))
-            .then(|| Warning::new(WarningKind::ClockAhead, message))
-    }
-}
-
-impl Txn<'_, '_> {
-    fn set_clock(&mut self, clock: ClockWatch) -> Result<()> {
-        if std::mem::replace(&mut self.memory.clock, clock) != clock {
-            self.layer.tables.local.put_record(local::CLOCK, &clock)?;
-            self.changed = true;
-        }
-        Ok(())
-    }
-
-    /// Call this before signing a block, whose time would otherwise hide the leap.
-    pub(super) fn keep_leap(&mut self, now_secs: u64) -> Result<()> {
-        let clock = self.memory.clock;
-        let leap = clock.leap_at(now_secs).filter(|_| self.layer.meta.commit.height > 0);
-        self.set_clock(ClockWatch { leap, ..clock })
-    }
-
-    /// Whether to let a write pass whose certificate ended at `end_secs`, by this clock in the past.
-    pub(super) fn spare_for_clock(&mut self, now_secs: u64, end_secs: u64) -> Result<bool> {
-        let clock = self.memory.clock;
-        // With no peer's word against it, the clock is doubted only as far as the leap goes.
-        let spares = |leap: &Leap| leap.is_contradicted || end_secs > leap.from_secs;
-        let Some(leap) = clock.doubted_leap(now_secs).filter(spares) else { return Ok(false) };
-        let leap = Some(Leap { has_spared_writes: true, ..leap });
-        self.set_clock(ClockWatch { leap, ..clock }).map(|()| true)
     }
 }

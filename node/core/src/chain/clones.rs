@@ -2,12 +2,11 @@
 //!
 //! Only a header under this device's own key counts, so no peer can forge the evidence.
 
-use super::Txn;
-use crate::Event;
 use crate::log::block::SignedHeader;
 use crate::log::ids::{Commit, Term};
+use crate::{Host, Warning, WarningKind};
 
-pub(super) const CLONE_ALARM: &str = "another running copy of this primary is committing, so this one has stopped; \
+const ALARM: &str = "another running copy of this primary is committing, so this one has stopped; \
     shut one of the two down and restart the other";
 /// A restored primary meets its own old blocks too, but not new ones time after time.
 const FRESH_STRIKES: u8 = 3;
@@ -17,7 +16,7 @@ const CLOCK_SLACK_SECS: u64 = 3600;
 const REMEMBERED_BLOCKS: usize = 32;
 
 #[derive(Clone, Copy, Default)]
-pub(super) struct CloneWatch {
+pub(crate) struct CloneWatch {
     /// By the clock that never jumps, since the other may be set after the start.
     since_ms: u64,
     /// The furthest block that this process has seen and did not sign.
@@ -30,67 +29,70 @@ pub(super) struct CloneWatch {
 }
 
 impl CloneWatch {
-    pub(super) fn since(since_ms: u64) -> Self {
+    pub(crate) fn since(since_ms: u64) -> Self {
         Self { since_ms, ..Self::default() }
     }
 
     /// Takes no block up to this one as a sign of anything.
-    pub(super) fn past(self, commit: &Commit) -> Self {
+    pub(crate) fn past(self, commit: &Commit) -> Self {
         Self { furthest: self.furthest.max((commit.term, commit.csn)), ..self }
     }
 
-    pub(super) fn has_tripped(&self) -> bool {
+    pub(crate) fn has_tripped(&self) -> bool {
         self.fresh_strikes >= FRESH_STRIKES || self.strikes >= STRIKES
     }
 
-    pub(super) fn note_signed(&mut self, block: &Commit) {
+    pub(crate) fn note_signed(&mut self, block: &Commit) {
         self.signed[slot(block)].copy_from_slice(&block.hash[..4]);
         self.has_signed_since_strike = true;
+    }
+
+    pub(crate) fn warning(&self) -> Option<Warning> {
+        self.has_tripped().then(|| Warning::new(WarningKind::ClonedPrimary, ALARM))
+    }
+
+    /// Takes in a genuine block that this process did not sign, before the replica moves to it.
+    ///
+    /// `own_term` is the replica's, if it is the primary. Gives the alarm, if this block raises it.
+    pub(crate) fn note_foreign(
+        &mut self,
+        block: &SignedHeader,
+        own_term: Option<Term>,
+        host: &(dyn Host + 'static),
+    ) -> Option<Warning> {
+        let header = &block.header;
+        if (header.term, header.csn) <= self.furthest {
+            return None;
+        }
+        self.furthest = (header.term, header.csn);
+        if own_term != Some(header.term)
+            || self.has_tripped()
+            || !std::mem::take(&mut self.has_signed_since_strike)
+        {
+            return None;
+        }
+        let (now_secs, age_secs) =
+            (host.wall_secs(), host.elapsed_ms().saturating_sub(self.since_ms).div_ceil(1000));
+        let fresh = now_secs.saturating_sub(age_secs)..=now_secs.saturating_add(CLOCK_SLACK_SECS);
+        self.strikes += 1;
+        self.fresh_strikes += u8::from(fresh.contains(&header.time_secs));
+        self.warning()
+    }
+
+    /// Whether a block that some replica has left is a rival of the chain that ends at `own`.
+    ///
+    /// A replica lists what it loses when it changes chains, and the primary commits that. Between two
+    /// copies of a primary, each would draw ahead in turn for ever, and neither be sent the other's
+    /// blocks. So the listing names the block that was left.
+    pub(crate) fn is_rival(&self, block: &Commit, own: &Commit) -> bool {
+        // An older one is left to the copy whose chain has fewer blocks.
+        let differs = own.height.checked_sub(block.height).is_none_or(|age| {
+            age < REMEMBERED_BLOCKS as u64 && !block.hash.starts_with(&self.signed[slot(block)])
+        });
+        differs && block.term == own.term
     }
 }
 
 fn slot(block: &Commit) -> usize {
     (block.height % REMEMBERED_BLOCKS as u64) as usize
-}
-
-impl Txn<'_, '_> {
-    /// Called with a genuine block that this process did not sign, before the replica moves to it.
-    pub(super) fn watch_for_clone(&mut self, block: &SignedHeader) {
-        let (header, host) = (&block.header, self.host());
-        let is_mine = self.memory.lineage.primary() == Some(self.me())
-            && header.term == self.layer.meta.commit.term;
-        let watch = &mut self.memory.clone_watch;
-        if (header.term, header.csn) <= watch.furthest {
-            return;
-        }
-        watch.furthest = (header.term, header.csn);
-        if is_mine && !watch.has_tripped() && std::mem::take(&mut watch.has_signed_since_strike) {
-            let (now_secs, age_secs) =
-                (host.wall_secs(), host.elapsed_ms().saturating_sub(watch.since_ms).div_ceil(1000));
-            let fresh =
-                now_secs.saturating_sub(age_secs)..=now_secs.saturating_add(CLOCK_SLACK_SECS);
-            watch.strikes += 1;
-            watch.fresh_strikes += u8::from(fresh.contains(&header.time_secs));
-            if watch.has_tripped() {
-                self.news.events.push(Event::Alarm { message: CLONE_ALARM.into() });
-            }
-        }
-    }
-
-    /// Called on the primary with the head of a chain that some replica has left.
-    ///
-    /// Such a replica lists what it lost, and copies that each commit those listings can overtake one
-    /// another for ever, without any being sent another's blocks.
-    pub(super) fn watch_abandoned(&mut self, header: &[u8]) {
-        let Ok(head) = SignedHeader::parse(self.collection(), header) else { return };
-        let (block, own) = (head.commit(), self.layer.meta.commit);
-        // An older one is left to the copy whose chain has fewer blocks.
-        let is_rival = own.height.checked_sub(block.height).is_none_or(|age| {
-            age < REMEMBERED_BLOCKS as u64
-                && !block.hash.starts_with(&self.memory.clone_watch.signed[slot(&block)])
-        });
-        if is_rival && block.term == own.term && self.memory.lineage.check_head(&head).is_ok() {
-            self.watch_for_clone(&head);
-        }
-    }
 }

@@ -4,12 +4,14 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use bayou_certs::{CollectionId, Rights};
 
-use super::{Call, Client, Pipe, SavedRun, Signed};
+use super::call::{Call, Pipe};
+use super::requests::Client;
+use super::saved::{SavedRun, Signed};
 use crate::log::ids::{Hash, Head, LogId, Term, hash_of};
 use crate::log::op::{Draft, Op, split_into_runs};
 use crate::log::run::{Opening, Predecessor, Run, RunHeader};
 use crate::session::Frontier;
-use crate::sync::message::{Answer, Ask, RunState, out_of_turn};
+use crate::wire::message::{Answer, Ask, RunState, out_of_turn};
 use crate::{Error, ErrorKind, Result, Write, WriteId, Written, codec, limits};
 
 /// How many calls whose answers were lost can still be retried.
@@ -201,7 +203,7 @@ impl Client {
             .saved
             .own_log
             .filter(|(head, certificate)| {
-                *certificate == self.chain.id()
+                *certificate == self.certificate.id()
                     && !stuck.contains(&head.log)
                     && self.host.marker(marker) == Some(head.hash)
             })
@@ -211,7 +213,7 @@ impl Client {
         for drafts in split_into_runs(&[join.as_slice(), drafts].concat()) {
             let header = RunHeader {
                 link: head.map_or_else(
-                    || Predecessor::Opens(Opening::new(&self.chain, self.host.nonce())),
+                    || Predecessor::Opens(Opening::new(&self.certificate, self.host.nonce())),
                     Predecessor::Follows,
                 ),
                 stamp: head
@@ -223,13 +225,13 @@ impl Client {
             };
             let run = Run::sign(self.collection(), &self.key, header, drafts)?;
             ids.extend((0..run.len()).map(|index| run.id(index)));
-            let had_replica = self.chain.rights().contains(Rights::SERVER);
+            let had_replica = self.certificate.rights().contains(Rights::SERVER);
             self.saved.runs.push(SavedRun {
                 head: run.head,
                 bytes: run.bytes().to_vec().into(),
                 had_replica,
             });
-            self.saved.own_log = Some((run.head, self.chain.id()));
+            self.saved.own_log = Some((run.head, self.certificate.id()));
             self.host.set_marker(marker, run.head.hash);
             head = Some(run.head);
         }

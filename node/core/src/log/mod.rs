@@ -6,5 +6,6 @@ pub(crate) mod lineage;
 pub(crate) mod loss;
 pub(crate) mod marks;
 pub(crate) mod op;
+pub(crate) mod receipt;
 pub(crate) mod run;
 pub(crate) mod signed;

@@ -121,6 +121,12 @@ pub(crate) struct IndexSpec<'a> {
     pub columns: Vec<&'a str>,
 }
 
+struct Nature {
+    level: Level,
+    is_redoable: bool,
+    is_guarded: bool,
+}
+
 impl<'a> Op<'a> {
     pub(crate) fn decode(bytes: &'a [u8]) -> Result<Self> {
         codec::decode(bytes, "write")
@@ -128,29 +134,41 @@ impl<'a> Op<'a> {
 
     /// The lowest level at which every replica knows what it means.
     pub(crate) fn level(&self) -> Level {
-        if matches!(self, Self::Redo(_)) { Level::TWO } else { Level::ONE }
+        self.nature().level
     }
 
     /// Whether it changes rows, procedures or indexes, and so is worth making again.
     pub(crate) fn is_redoable(&self) -> bool {
-        matches!(
-            self,
-            Self::Data(_)
-                | Self::AddProcedure { .. }
-                | Self::RemoveProcedure { .. }
-                | Self::AddIndex(_)
-                | Self::RemoveIndex(_)
-        )
+        self.nature().is_redoable
     }
 
     /// Whether running it takes a budget of work.
     pub(crate) fn is_guarded(&self) -> bool {
+        self.nature().is_guarded
+    }
+
+    /// The matches that decide about every `Op` have no catch-all arm, so the compiler lists them for a new one.
+    fn nature(&self) -> Nature {
+        let plain = Nature { level: Level::ONE, is_redoable: false, is_guarded: false };
         match self {
-            Self::Data(data) => !data.checks.is_empty() || data.merge.is_some(),
-            Self::AddProcedure { .. } | Self::AddIndex(_) | Self::Grant { .. } | Self::Redo(_) => {
-                true
+            Self::Data(data) => Nature {
+                is_redoable: true,
+                is_guarded: !data.checks.is_empty() || data.merge.is_some(),
+                ..plain
+            },
+            Self::AddProcedure { .. } | Self::AddIndex(_) => {
+                Nature { is_redoable: true, is_guarded: true, ..plain }
             }
-            _ => false,
+            Self::RemoveProcedure { .. } | Self::RemoveIndex(_) => {
+                Nature { is_redoable: true, ..plain }
+            }
+            Self::Grant { .. } => Nature { is_guarded: true, ..plain },
+            Self::Join
+            | Self::Retire
+            | Self::Dismiss(_)
+            | Self::Void { .. }
+            | Self::Lost { .. } => plain,
+            Self::Redo(_) => Nature { level: Level::TWO, is_guarded: true, ..plain },
         }
     }
 
@@ -163,18 +181,10 @@ impl<'a> Op<'a> {
 
     /// Checks shape and limits. SQL and scripts are left to execution, where a fault is a conflict.
     pub(crate) fn validate(&self, encoded_bytes: usize) -> Result<()> {
-        if let Self::Lost { reason, op, .. } = self {
-            at_most("the reason", reason.len(), limits::REASON_BYTES)?;
-            return at_most(
-                "the lost write",
-                op.len(),
-                limits::WRITE_BYTES + 2 * limits::KEY_BYTES,
-            );
+        // These two hold another write, which may itself be of the largest size.
+        if !matches!(self, Self::Lost { .. } | Self::Redo(_)) {
+            at_most("the write", encoded_bytes, limits::WRITE_BYTES)?;
         }
-        if let Self::Redo(redo) = self {
-            return redo.validate();
-        }
-        at_most("the write", encoded_bytes, limits::WRITE_BYTES)?;
         match self {
             Self::Data(data) => data.validate(),
             Self::AddProcedure { name, source } => {
@@ -183,7 +193,16 @@ impl<'a> Op<'a> {
             }
             Self::RemoveProcedure { name } => check_name("the procedure's name", name),
             Self::AddIndex(index) | Self::RemoveIndex(index) => index.validate(),
-            _ => Ok(()),
+            Self::Lost { reason, op, .. } => {
+                at_most("the reason", reason.len(), limits::REASON_BYTES)?;
+                at_most("the lost write", op.len(), limits::WRITE_BYTES + 2 * limits::KEY_BYTES)
+            }
+            Self::Redo(redo) => redo.validate(),
+            Self::Grant { .. }
+            | Self::Join
+            | Self::Retire
+            | Self::Dismiss(_)
+            | Self::Void { .. } => Ok(()),
         }
     }
 }

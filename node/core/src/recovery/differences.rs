@@ -2,29 +2,28 @@
 
 use bayou_certs::DeviceId;
 
-use super::Txn;
-use crate::Result;
-use crate::codec;
+use crate::contents::Contents;
 use crate::log::ids::{Hash, LogId, Position, WriteId, hash_of, short};
 use crate::log::loss;
 use crate::log::op::{Change, Data, Draft, IndexSpec, Op, Update};
 use crate::state::cell::{self, Failure, Listing};
-use crate::store::table::{Readable, Table};
-use crate::store::tables::Tables;
+use crate::state::{Committed, State};
+use crate::store::table::Readable;
+use crate::{Result, codec};
 
 const ABSENT: &str = "; it was absent there, so a redo removes what is here now";
 
 /// A cell that was otherwise in the old state, and the write that lists it.
-pub(super) struct Difference {
+pub(crate) struct Difference {
     cell: Vec<u8>,
     old: Option<Vec<u8>>,
     listing: Draft,
 }
 
 /// Makes the writes that list, in the error log, how an old state differs from the present one.
-pub(super) struct Differences<'a, Old, New> {
-    pub old: &'a Table<Old>,
-    pub new: &'a Tables<New>,
+pub(crate) struct Differences<'a, Old, New> {
+    pub old: &'a Committed<Old>,
+    pub new: &'a Contents<New>,
     /// Names the listings, so that replicas which lost the same state list it once.
     pub old_commit: &'a Hash,
     pub lister: DeviceId,
@@ -32,9 +31,22 @@ pub(super) struct Differences<'a, Old, New> {
 }
 
 impl<Old: Readable, New: Readable> Differences<'_, Old, New> {
+    /// For every cell of either state.
+    pub(crate) fn all(&self) -> Result<Vec<Difference>> {
+        let mut found = Vec::new();
+        for old in self.old.all()? {
+            let old = old?;
+            found.extend(self.of_old(old.key(), &old.value)?);
+        }
+        for new in self.new.state.committed().all()? {
+            found.extend(self.of_new(new?.key())?);
+        }
+        Ok(found)
+    }
+
     /// For a cell of the old state.
-    pub(super) fn of_old(&self, cell: &[u8], value: &[u8]) -> Result<Option<Difference>> {
-        let listing = match self.new.state.get(cell)? {
+    pub(crate) fn of_old(&self, cell: &[u8], value: &[u8]) -> Result<Option<Difference>> {
+        let listing = match self.new.state.committed().get(cell)? {
             None if cell.first() == Some(&cell::FAILURE) => self.failure(cell, value)?,
             // What that redo did is listed as rows, so its entry must not invite another.
             None if cell.first() == Some(&cell::REDONE) => {
@@ -51,7 +63,7 @@ impl<Old: Readable, New: Readable> Differences<'_, Old, New> {
     }
 
     /// For a cell of the present state.
-    pub(super) fn of_new(&self, cell: &[u8]) -> Result<Option<Difference>> {
+    pub(crate) fn of_new(&self, cell: &[u8]) -> Result<Option<Difference>> {
         let listing =
             if self.old.get(cell)?.is_some() { None } else { self.restoring(cell, None)? };
         Ok(listing.map(|listing| Difference { cell: cell.into(), old: None, listing }))
@@ -101,8 +113,13 @@ impl<Old: Readable, New: Readable> Differences<'_, Old, New> {
         let Some(Listing { author, reason, op }) = Failure::decode(value)?.listing else {
             return Ok(None);
         };
-        if self.new.log_record(name.log)?.is_some_and(|log| log.head.seq >= name.seq)
-            || self.new.runs_from(name)?.next().is_some()
+        if self
+            .new
+            .state
+            .committed()
+            .log_record(name.log)?
+            .is_some_and(|log| log.head.seq >= name.seq)
+            || self.new.pending.reaches(name)?
         {
             return Ok(None);
         }
@@ -121,19 +138,16 @@ impl<Old: Readable, New: Readable> Differences<'_, Old, New> {
     }
 }
 
-impl Txn<'_, '_> {
-    /// Lists the differences that tentative writes do not already make good, and gives their number.
-    pub(super) fn list_remaining(&mut self, differences: Vec<Difference>) -> Result<u64> {
-        if differences.is_empty() {
-            return Ok(0);
+/// The listings of the differences that tentative writes do not already make good. None may be stale.
+pub(crate) fn not_made_good(
+    state: &State<impl Readable>,
+    differences: Vec<Difference>,
+) -> Result<Vec<Draft>> {
+    let (full, mut listings) = (state.at(Position::END), Vec::new());
+    for Difference { cell, old, listing } in differences {
+        if full.get(&cell)?.as_deref() != old.as_deref() {
+            listings.push(listing);
         }
-        self.redo_stale()?;
-        let (full, mut listings) = (self.layer.at(Position::END), Vec::new());
-        for Difference { cell, old, listing } in differences {
-            if full.get(&cell)?.as_deref() != old.as_deref() {
-                listings.push(listing);
-            }
-        }
-        self.author_unbound(&listings).map(|()| listings.len() as u64)
     }
+    Ok(listings)
 }

@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use bayou_certs::DeviceId;
 
-use super::Reading;
+use super::reader::Reading;
 use crate::log::loss;
 use crate::log::op::{Draft, Op, Redo};
 use crate::state::cell::{self, Failure, Listing};
@@ -170,16 +170,16 @@ impl Reading<'_> {
 
     fn listed<'a>(&self, name: WriteId, failure: Failure<'a>) -> Result<Option<Listed<'a>>> {
         let Failure { denied, csn, listing: Some(listing) } = failure else { return Ok(None) };
-        let (tables, meta) = (&self.snapshot.tables, &self.snapshot.meta);
-        let is_own_failure =
-            meta.tips_of(name.log).next().is_some() || tables.log_record(name.log)?.is_some();
+        let now = self.moment();
+        let is_own_failure = now.pending.backlog().tips_of(name.log).next().is_some()
+            || now.state.committed().log_record(name.log)?.is_some();
         Ok(Some(Listed { name, denied, csn, listing, is_own_failure }))
     }
 
     /// Whether the write is in effect after all, or has another entry that stands for it.
     fn is_superseded(&self, listed: &Listed) -> Result<bool> {
         let (mut state, Listing { reason, op, .. }) =
-            (Workspace::new(self.state(), false), listed.listing);
+            (Workspace::new(self.state()), listed.listing);
         let is_covered = if listed.is_own_failure {
             state.get(&cell::failure(listed.name.renamed(op)))?.is_some()
         } else {

@@ -6,12 +6,13 @@ use bayou_certs::{CertId, Certificate, DeviceId, DeviceKey, Revocation, Rights, 
 use serde::{Deserialize, Serialize};
 use serde_bytes::ByteBuf;
 
-use super::{Replica, Txn};
+use super::handle::Replica;
+use super::txn::Txn;
+use crate::contents::Retirement;
 use crate::log::ids::{Position, hash_of};
 use crate::log::op::{Draft, Op};
 use crate::state::cell;
-use crate::state::view::StateAt;
-use crate::store::tables::{Retirement, local};
+use crate::store::names::local;
 use crate::{Cause, Error, Result};
 
 /// One certificate of one device.
@@ -72,55 +73,59 @@ impl Replica {
     }
 
     fn certificates(&self) -> Result<Vec<(Member, Certificate)>> {
-        let (snapshot, root) = (self.store.snapshot()?, self.root());
-        self.store.guarded(|| {
-            let state = StateAt::new(&snapshot.tables, &snapshot.meta, Position::END);
-            let mut chains = vec![self.certificate().clone()];
-            state.scan_tag(cell::CERTIFICATE, &mut |_, chain| {
-                chains.extend(root.verify(chain));
+        self.read(|now| {
+            let (state, root) = (now.state.at(Position::END), self.root());
+            let mut certificates = vec![self.certificate().clone()];
+            state.scan_tag(cell::CERTIFICATE, &mut |_, certificate| {
+                certificates.extend(root.verify(certificate));
                 Ok(true)
             })?;
-            for tip in &snapshot.meta.tips {
-                chains.push(snapshot.tables.chain_of(root, tip.log)?);
+            for tip in now.pending.backlog().tips() {
+                certificates.push(now.certificate_of(tip.log)?);
             }
             // A device that was granted offline may be known only from those that it let in.
-            let with_issuers = chains.into_iter().flat_map(|chain| {
-                std::iter::successors(Some(chain), |chain| chain.parent().cloned())
+            let with_issuers = certificates.into_iter().flat_map(|certificate| {
+                std::iter::successors(Some(certificate), |certificate| {
+                    certificate.parent().cloned()
+                })
             });
-            let chains: BTreeMap<CertId, Certificate> =
-                with_issuers.map(|chain| (chain.id(), chain)).collect();
-            let member = |chain: Certificate| {
+            let certificates: BTreeMap<CertId, Certificate> =
+                with_issuers.map(|certificate| (certificate.id(), certificate)).collect();
+            let member = |certificate: Certificate| {
                 Ok((
-                    self.member(&chain, state.get(&cell::device(chain.device()))?.as_deref()),
-                    chain,
+                    self.member(
+                        &certificate,
+                        state.get(&cell::device(certificate.device()))?.as_deref(),
+                    ),
+                    certificate,
                 ))
             };
-            let mut members = chains.into_values().map(member).collect::<Result<Vec<_>>>()?;
-            members.sort_by_key(|(member, chain)| {
-                (chain.issuers().len(), !member.primary, member.name.clone(), member.device)
+            let mut members = certificates.into_values().map(member).collect::<Result<Vec<_>>>()?;
+            members.sort_by_key(|(member, certificate)| {
+                (certificate.issuers().len(), !member.primary, member.name.clone(), member.device)
             });
             Ok(members)
         })
     }
 
-    fn member(&self, chain: &Certificate, presence: Option<&[u8]>) -> Member {
-        let now_secs = self.device().host.wall_secs();
+    fn member(&self, certificate: &Certificate, presence: Option<&[u8]>) -> Member {
+        let now_secs = self.host().wall_secs();
         let state = match presence {
-            _ if self.revoked().set().check(chain).is_err() => MemberState::Revoked,
+            _ if self.revoked().set().check(certificate).is_err() => MemberState::Revoked,
             Some(cell::RETIRED) => MemberState::Retired,
-            _ if chain.expires().is_some_and(|end| end <= now_secs) => MemberState::Expired,
+            _ if certificate.expires().is_some_and(|end| end <= now_secs) => MemberState::Expired,
             Some(_) => MemberState::Active,
             None => MemberState::Granted,
         };
         Member {
-            device: chain.device(),
-            name: chain.name().map(String::from),
-            rights: chain.rights(),
-            delegate: chain.may_delegate(),
-            issuer: Some(chain.issuer()).filter(|issuer| *issuer != self.root().key()),
-            expires_at: chain.expires(),
+            device: certificate.device(),
+            name: certificate.name().map(String::from),
+            rights: certificate.rights(),
+            delegate: certificate.may_delegate(),
+            issuer: Some(certificate.issuer()).filter(|issuer| *issuer != self.root().key()),
+            expires_at: certificate.expires(),
             state,
-            primary: self.primary() == Some(chain.device()),
+            primary: self.primary() == Some(certificate.device()),
         }
     }
 
@@ -136,8 +141,10 @@ impl Replica {
     /// Whether the primary has retired or been revoked, so that only a take-over helps.
     pub(crate) fn is_primary_gone(&self) -> Result<bool> {
         let Some(primary) = self.primary() else { return Ok(false) };
-        let now = self.store.snapshot()?;
-        let presence = StateAt::new(&now.tables, &now.meta, Position::END)
+        let presence = self
+            .moment()?
+            .state
+            .at(Position::END)
             .get(&cell::device(primary))?
             .map(|state| state.to_vec());
         // Listing the members checks every certificate, so it is left out where nothing can be amiss.
@@ -168,9 +175,9 @@ impl Replica {
         terms: &Terms,
         root_key: Option<DeviceKey>,
     ) -> Result<Certificate> {
-        let chain = self.issue(device, terms, root_key)?;
-        self.transact(|txn| txn.record_grant(&chain))?;
-        Ok(chain)
+        let certificate = self.issue(device, terms, root_key)?;
+        self.transact(|txn| record_grant(txn, &certificate))?;
+        Ok(certificate)
     }
 
     fn issue(
@@ -191,12 +198,13 @@ impl Replica {
     /// Gives a secret that one device can trade for a certificate, until `valid_until_secs`.
     pub fn invite(&mut self, terms: &Terms, valid_until_secs: u64) -> Result<[u8; 16]> {
         // Better refused now than when the guest arrives.
-        self.issue(DeviceKey::from_seed(self.device().host.random()).id(), terms, None)?;
-        let secret = self.device().host.nonce();
+        self.issue(DeviceKey::from_seed(self.host().random()).id(), terms, None)?;
+        let secret = self.host().nonce();
         let Terms { rights, delegate, expires, name, .. } = terms.clone();
         self.transact(|txn| {
-            txn.check_active()?;
-            txn.save_invitation(
+            txn.data().own.check_active()?;
+            save_invitation(
+                txn,
                 &secret,
                 &Invitation { rights, delegate, expires, name, valid_until_secs, issued: None },
             )
@@ -210,14 +218,14 @@ impl Replica {
         secret: &[u8; 16],
         guest: DeviceId,
     ) -> Result<Option<Certificate>> {
-        let found = self.store.snapshot()?.tables.local.record(&invitation_key(secret))?;
+        let found = self.moment()?.local.record(&invitation_key(secret))?;
         let Some(mut invitation): Option<Invitation> = found else { return Ok(None) };
-        if self.device().host.wall_secs() > invitation.valid_until_secs {
+        if self.host().wall_secs() > invitation.valid_until_secs {
             return Err(Error::unauthorized("the ticket has expired; ask for a new one"));
         }
         match &invitation.issued {
-            Some((device, chain)) if *device == guest => {
-                return Ok(Some(self.root().verify(chain)?));
+            Some((device, certificate)) if *device == guest => {
+                return Ok(Some(self.root().verify(certificate)?));
             }
             Some(_) => {
                 return Err(Error::unauthorized("the ticket was already used; ask for a new one"));
@@ -225,17 +233,17 @@ impl Replica {
             None => {}
         }
         let Invitation { rights, delegate, expires, .. } = invitation;
-        let chain = self.issue(
+        let certificate = self.issue(
             guest,
             &Terms { rights, delegate, expires, name: invitation.name.clone(), ..Terms::default() },
             None,
         )?;
-        invitation.issued = Some((guest, ByteBuf::from(chain.bytes())));
+        invitation.issued = Some((guest, ByteBuf::from(certificate.bytes())));
         self.transact(|txn| {
-            txn.save_invitation(secret, &invitation)?;
-            txn.record_grant(&chain)
+            save_invitation(txn, secret, &invitation)?;
+            record_grant(txn, &certificate)
         })?;
-        Ok(Some(chain))
+        Ok(Some(certificate))
     }
 
     /// Revokes every known certificate of `device` that the root key, if at hand, or this device may.
@@ -243,23 +251,25 @@ impl Replica {
         let me = self.device();
         let root_key = root_key.or_else(|| me.host.root_key(self.id()));
         let mut targets: Vec<Certificate> =
-            self.certificates()?.into_iter().map(|(_, chain)| chain).collect();
-        targets.retain(|chain| chain.device() == device);
+            self.certificates()?.into_iter().map(|(_, certificate)| certificate).collect();
+        targets.retain(|certificate| certificate.device() == device);
         if targets.is_empty() {
             return Err(Error::not_found(format!(
                 "this replica knows no certificate of {device}; sync first"
             ))
             .because(Cause::UnknownDevice));
         }
-        let (signer, signer_chain) =
+        let (signer, signers) =
             root_key.as_ref().map_or((&me.key, Some(self.certificate())), |key| (key, None));
-        targets.retain(|chain| root_key.is_some() || chain.issuers().contains(&signer.id()));
+        targets.retain(|certificate| {
+            root_key.is_some() || certificate.issuers().contains(&signer.id())
+        });
         if targets.is_empty() {
             return Err(Error::unauthorized(format!(
                 "right not held: only the root key, or a device above it in its chain, can revoke {device}"
             )));
         }
-        let revocation = Revocation::issue(self.root(), signer, signer_chain, &targets)?;
+        let revocation = Revocation::issue(self.root(), signer, signers, &targets)?;
         let own = self.certificate();
         if device != own.device()
             && revocation.voids(own)
@@ -276,10 +286,7 @@ impl Replica {
     /// Takes a revocation from this device's operator, unless it would leave no primary that counts.
     pub fn publish_revocation(&mut self, revocation: Revocation) -> Result<()> {
         let own = self.certificate();
-        if self.primary() == Some(own.device())
-            && revocation.voids(own)
-            && self.revoked().set().check(own).is_ok()
-        {
+        if self.is_primary() && revocation.voids(own) && self.revoked().set().check(own).is_ok() {
             return Err(Error::invalid(
                 "this device is the primary, and revoking it would end all commits; hand the role over first, \
                  or revoke it from the device that takes over",
@@ -288,12 +295,33 @@ impl Replica {
         self.add_revocations(vec![revocation])
     }
 
+    /// Every revocation that this replica knows, encoded.
+    pub fn revocations(&self) -> Vec<Vec<u8>> {
+        self.revoked().apart_from(&[]).map(|revocation| revocation.bytes().to_vec()).collect()
+    }
+
+    /// Takes revocations, whoever carried them. Every uncommitted write that they cover is denied.
+    pub fn add_revocations(&mut self, mut revocations: Vec<Revocation>) -> Result<()> {
+        if self.has_left() {
+            return Err(Error::unauthorized(
+                "this device has retired from the collection, so no sync would carry a revocation from here; \
+                 revoke on a member, with the root key if need be",
+            ));
+        }
+        revocations.retain(|revocation| !self.revoked().contains(revocation));
+        for revocation in &revocations {
+            Revocation::verify(self.root(), revocation.bytes())
+                .map_err(|error| Error::from(error).at("the revocation"))?;
+        }
+        if revocations.is_empty() { Ok(()) } else { self.transact(|txn| txn.revoke(revocations)) }
+    }
+
     /// The caller has checked that `heir` can take charge.
     pub(crate) fn begin_retiring(&mut self, heir: DeviceId) -> Result<()> {
         self.transact(|txn| {
-            if txn.layer.meta.retirement == Retirement::Active {
+            if txn.data().own.is_active() {
                 txn.author(&[Draft::new(&Op::Retire)?])?;
-                txn.layer.meta.retirement = Retirement::Leaving;
+                txn.data().own.retirement = Retirement::Leaving;
             }
             if txn.is_committing() { txn.hand_over(heir) } else { Ok(()) }
         })
@@ -302,33 +330,28 @@ impl Replica {
     /// Leaves for good, once `heir` holds everything and is not leaving too.
     pub(crate) fn finish_retiring(&mut self, heir: DeviceId) -> Result<()> {
         self.check_can_take_charge(heir)?;
-        if self.primary() == Some(self.certificate().device()) {
+        if self.is_primary() {
             return Err(Error::failed(
                 "this device became the primary while it was retiring; retire again",
             ));
         }
         self.transact(|txn| {
-            txn.layer.meta.retirement = Retirement::Left;
-            txn.changed = true;
+            txn.data().own.retirement = Retirement::Left;
             Ok(())
         })
     }
 }
 
-impl Txn<'_, '_> {
-    fn record_grant(&mut self, chain: &Certificate) -> Result<()> {
-        self.check_active()?;
-        let is_renewal = self.layer.at(Position::END).get(&cell::device(chain.device()))?.is_some();
-        if is_renewal && !self.is_committing() {
-            return self.record_first(chain);
-        }
-        self.author(&[Draft::new(&Op::Grant { chain: chain.bytes() })?]).map(drop)
+fn record_grant(txn: &mut Txn, certificate: &Certificate) -> Result<()> {
+    txn.data().own.check_active()?;
+    if txn.data().state.has(&cell::device(certificate.device()))? && !txn.is_committing() {
+        return txn.record_renewal(certificate);
     }
+    txn.author(&[Draft::new(&Op::Grant { chain: certificate.bytes() })?]).map(drop)
+}
 
-    fn save_invitation(&mut self, secret: &[u8; 16], invitation: &Invitation) -> Result<()> {
-        self.changed = true;
-        self.layer.tables.local.put_record(&invitation_key(secret), invitation)
-    }
+fn save_invitation(txn: &mut Txn, secret: &[u8; 16], invitation: &Invitation) -> Result<()> {
+    txn.data().local.put_record(&invitation_key(secret), invitation)
 }
 
 /// Only the hash is stored, so a copy of the store lets nobody in.

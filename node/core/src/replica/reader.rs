@@ -7,31 +7,20 @@ use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
 use crate::budget::Budget;
+use crate::chain::StoredBlock;
+use crate::contents::Moment;
 use crate::limits::{check_key, check_name};
-use crate::log::block::{SignedHeader, Verdicts};
+use crate::log::block::Verdicts;
 use crate::log::ids::{Hash, Position};
 use crate::log::op::Draft;
 use crate::log::run::Run;
-use crate::query_cache;
-use crate::session::{Frontier, Guarantees, Token};
+use crate::session::{Frontier, Guarantees, Token, View};
 use crate::state::cell::{self, Failure};
-use crate::state::layer::Effect;
 use crate::state::source::Workspace;
 use crate::state::view::StateAt;
-use crate::store::lookup::StoredBlock;
+use crate::store::Store;
 use crate::store::table::ReadOnly;
-use crate::store::{Snapshot, Store};
-use crate::{Entry, Error, ErrorKind, Outcome, Receipt, Result, Row, Write, WriteId, codec};
-
-/// Which writes a read sees.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub enum View {
-    /// All that the replica holds, tentative ones too.
-    #[default]
-    Full,
-    /// Only those that are final.
-    Committed,
-}
+use crate::{Entry, Error, ErrorKind, Outcome, Receipt, Result, Row, Write, WriteId, codec, sql};
 
 /// A secondary index.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -56,19 +45,19 @@ pub struct Procedure {
 /// A handle on a replica's data.
 #[derive(Clone)]
 pub struct Reader {
-    store: Arc<Store>,
+    store: Arc<Store<Moment>>,
     root: Root,
 }
 
 /// One view of the replica at one moment. Keep it briefly: the file cannot reuse space meanwhile.
 pub struct Reading<'a> {
     reader: &'a Reader,
-    pub(super) snapshot: Arc<Snapshot>,
+    now: Arc<Moment>,
     view: View,
 }
 
 impl Reader {
-    pub(super) fn new(store: Arc<Store>, root: Root) -> Self {
+    pub(super) fn new(store: Arc<Store<Moment>>, root: Root) -> Self {
         Self { store, root }
     }
 
@@ -79,8 +68,8 @@ impl Reader {
 
     /// Runs `read` on the latest state.
     pub fn read<R>(&self, view: View, read: impl FnOnce(&Reading) -> Result<R>) -> Result<R> {
-        let snapshot = self.store.snapshot()?;
-        let result = self.store.guarded(|| read(&Reading { reader: self, snapshot, view }));
+        let now = Moment::latest(&self.store, &self.root)?;
+        let result = self.store.guarded(|| read(&Reading { reader: self, now, view }));
         result.map_err(|error| {
             let was_cut_short = error.kind() == ErrorKind::Failed && self.store.is_closed();
             if was_cut_short { Error::stopped() } else { error }
@@ -102,17 +91,12 @@ impl Reading<'_> {
 
     pub(super) fn state(&self) -> StateAt<'_, ReadOnly> {
         let position = if self.view == View::Full { Position::END } else { Position::COMMITTED };
-        StateAt::new(&self.snapshot.tables, &self.snapshot.meta, position)
+        self.now.state.at(position)
     }
 
     /// Refuses unless this view keeps the session's guarantees, and adds it to what the session saw.
     pub fn serve(&self, token: &mut Token, guarantees: Guarantees) -> Result<()> {
-        token.read_from(
-            (&self.snapshot.tables, &self.snapshot.meta),
-            self.root(),
-            guarantees,
-            self.view,
-        )
+        token.read_from(&self.now, guarantees, self.view)
     }
 
     /// One row, without its `_key`.
@@ -142,27 +126,22 @@ impl Reading<'_> {
         params: &[Value],
         emit: &mut dyn FnMut(String) -> Result<()>,
     ) -> Result<()> {
-        Workspace::new(self.state(), false).query(
-            &*query_cache::parse(sql)?,
-            params,
-            &mut budget,
-            emit,
-        )
+        Workspace::new(self.state()).query(&*sql::cache::parse(sql)?, params, &mut budget, emit)
     }
 
-    pub(crate) fn snapshot(&self) -> &Snapshot {
-        &self.snapshot
+    pub(crate) fn moment(&self) -> &Moment {
+        &self.now
     }
 
     /// Checks a query and its number of parameters, and gives the table that it reads.
     pub fn table_of(sql: &str, params: usize) -> Result<String> {
-        let query = query_cache::parse(sql)?;
+        let query = sql::cache::parse(sql)?;
         query.check_params(params).map(|()| query.table().into())
     }
 
     /// Refuses unless the replica holds all of these writes.
     pub fn holds(&self, writes: &Frontier) -> Result<()> {
-        writes.check(&self.snapshot.tables, &self.snapshot.meta, self.root(), View::Full)
+        writes.check(&self.now, View::Full)
     }
 
     /// The names of the tables that have rows.
@@ -222,18 +201,21 @@ impl Reading<'_> {
 
     /// A write's state, if this replica has heard of it.
     pub fn receipt(&self, id: WriteId) -> Result<Option<Receipt>> {
-        let tables = &self.snapshot.tables;
+        let now = self.moment();
         if let Some(receipt) = self.failure(id, id)? {
             return Ok(Some(receipt));
         }
-        if let Some(log) =
-            tables.log_record(id.log)?.filter(|log| (1..=log.head.seq).contains(&id.seq))
+        if let Some(log) = now
+            .state
+            .committed()
+            .log_record(id.log)?
+            .filter(|log| (1..=log.head.seq).contains(&id.seq))
         {
-            let Some(run) = tables.committed_run(id)? else {
+            let Some(run) = now.chain.committed_run(id)? else {
                 return Ok(Some(Receipt {
                     id,
                     outcome: Outcome::Settled,
-                    csn: Some(log.csn.min(self.snapshot.meta.base.csn)),
+                    csn: Some(log.csn.min(now.chain.base().csn)),
                 }));
             };
             let index = id.seq - run.first_seq;
@@ -244,8 +226,7 @@ impl Reading<'_> {
             };
             return Ok(Some(Receipt { id, outcome, csn: Some(run.first_csn + index) }));
         }
-        if let Some((_, key)) = tables.runs_from(id)?.next().transpose()?
-            && let Some((run, _)) = tables.run(self.root().collection(), key)?
+        if let Some(run) = now.pending.first_from(id)?
             && let Some(index) = id.seq.checked_sub(run.first_seq())
         {
             return self.tentative_receipt(&run, index as usize).map(Some);
@@ -261,10 +242,9 @@ impl Reading<'_> {
     }
 
     fn tentative_receipt(&self, run: &Run, index: usize) -> Result<Receipt> {
-        let effect: Option<Effect> = self.snapshot.tables.effects.record(&run.position(index).0)?;
         Ok(Receipt {
             id: run.id(index),
-            outcome: effect.map_or(Outcome::Applied, |effect| effect.outcome),
+            outcome: self.now.state.outcome_at(run.position(index))?,
             csn: None,
         })
     }
@@ -273,16 +253,14 @@ impl Reading<'_> {
     ///
     /// With `last`, only that many from the end.
     pub fn log(&self, last: Option<u64>, emit: &mut dyn FnMut(Entry) -> Result<()>) -> Result<()> {
-        let meta = &self.snapshot.meta;
-        let tentative = if self.view == View::Full { meta.tentative_writes } else { 0 };
-        let skipped = last.map_or(0, |last| (meta.commit.csn + tentative).saturating_sub(last));
-        self.committed_log(skipped.max(meta.hidden_csn), emit)?;
-        let (mut place, mut after) = (meta.commit.csn, None);
+        let (pending, chain) = (&self.now.pending, &self.now.chain);
+        let tentative = if self.view == View::Full { pending.backlog().writes() } else { 0 };
+        let skipped = last.map_or(0, |last| (chain.last().csn + tentative).saturating_sub(last));
+        self.committed_log(skipped.max(chain.hidden_csn()), emit)?;
+        let (mut place, mut cursor) = (chain.last().csn, None);
         while tentative > 0
-            && let Some((run, author)) =
-                self.snapshot.tables.run_after(self.root().collection(), after)?
+            && let Some((run, author)) = pending.next_run(&mut cursor)?
         {
-            after = Some(run.head.run_key());
             for index in (0..run.len()).filter(|&index| place + index as u64 >= skipped) {
                 let failure = self.state().get(&cell::failure(run.id(index)))?;
                 let listing = failure
@@ -308,16 +286,17 @@ impl Reading<'_> {
         after_csn: u64,
         emit: &mut dyn FnMut(Entry) -> Result<()>,
     ) -> Result<()> {
-        let (tables, meta, collection) =
-            (&self.snapshot.tables, &self.snapshot.meta, self.root().collection());
+        let (chain, collection) = (&self.now.chain, self.root().collection());
         // Each block but a change of primary has a write, so earlier ones cannot reach `after_csn`.
-        let changes = tables.lineage(self.root())?.headers().len() as u64;
-        let first_height =
-            meta.commit.height.saturating_sub(meta.commit.csn.saturating_sub(after_csn) + changes);
-        for stored in tables.blocks.range(&first_height.to_be_bytes(), None)? {
+        let changes = chain.lineage(&self.now.local)?.headers().len() as u64;
+        let first_height = chain
+            .last()
+            .height
+            .saturating_sub(chain.last().csn.saturating_sub(after_csn) + changes);
+        for stored in chain.stored_blocks().range(&first_height.to_be_bytes(), None)? {
             let stored = stored?;
             let block = StoredBlock::decode(&stored.value)?;
-            let last_csn = SignedHeader::parse(collection, block.header)?.header.csn;
+            let last_csn = chain.parse(block.header)?.header.csn;
             if last_csn <= after_csn {
                 continue;
             }
@@ -325,7 +304,10 @@ impl Reading<'_> {
             let mut csn = last_csn - runs.iter().map(|run| run.len() as u64).sum::<u64>();
             for (run, entry) in runs.iter().zip(&block.entries) {
                 let verdicts: Verdicts = codec::decode_stored(entry.verdicts, "verdicts")?;
-                let author = tables
+                let author = self
+                    .now
+                    .state
+                    .committed()
                     .log_record(run.head.log)?
                     .ok_or_else(|| Error::damaged("a log is missing"))?
                     .device;

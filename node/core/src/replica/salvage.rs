@@ -1,23 +1,24 @@
-//! Takes from a damaged store whatever still proves itself: revocations, blocks and runs are all signed.
+//! Fills a rebuilt store with what the damaged one had and its peer lacked.
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
 
-use bayou_certs::{Certificate, DeviceId, Revocation};
+use bayou_certs::{DeviceId, Revocation};
 
-use super::differences::Differences;
-use super::standoff::Stakes;
-use super::{Admission, Device, MemberState, Replica, Txn};
-use crate::log::ids::{Commit, Position, RunKey};
+use super::handle::Replica;
+use super::members::MemberState;
+use super::readiness::Admission;
+use super::txn::Txn;
+use crate::chain::StoredBlock;
+use crate::contents::{Moment, Retirement};
+use crate::log::ids::{Commit, Position};
 use crate::log::loss::Loss;
 use crate::log::run::Run;
+use crate::panics::unpanicked;
+use crate::pending::StoredRun;
+use crate::recovery::{Differences, Losses, OldStore, Signed, Stakes, each_readable};
 use crate::state::cell::{self, LogRecord};
-use crate::store::leaves::Leaves;
-use crate::store::lookup::StoredBlock;
-use crate::store::table::{ReadOnly, Table};
-use crate::store::tables::{BLOCKS, LOCAL, RUNS, Retirement, StoredRun, Tables, local};
-use crate::store::{Snapshot, Store, journal_entries, unpanicked};
-use crate::{Disk, Error, Result, codec, limits};
+use crate::{Disk, Error, Result, codec};
 
 const UNSHARED: &str =
     "this is how it stood in a store that was rebuilt from a peer which lacked its last commits";
@@ -35,55 +36,7 @@ pub struct Salvaged {
     pub lost_primary_role: bool,
 }
 
-/// One kind of signed entry in an old store.
-struct Kind {
-    name: &'static str,
-    table: fn(&Tables<ReadOnly>) -> &Table<ReadOnly>,
-    prefix: &'static [u8],
-    /// These two tell it from the entries of other tables.
-    has_key: fn(&[u8]) -> bool,
-    has_value: fn(&[u8]) -> bool,
-    /// Says whether all that the entry follows was there.
-    take: fn(&mut Replica, &[u8]) -> Result<bool>,
-}
-
-/// In the order in which they are taken.
-const KINDS: [Kind; 3] = [
-    Kind {
-        name: LOCAL,
-        table: |tables| &tables.local,
-        prefix: local::REVOCATION,
-        has_key: |key| key.starts_with(local::REVOCATION),
-        has_value: |_| true,
-        take: Replica::salvage_revocation,
-    },
-    Kind {
-        name: BLOCKS,
-        table: |tables| &tables.blocks,
-        prefix: &[],
-        has_key: |key| key.len() == size_of::<u64>(),
-        has_value: |value| StoredBlock::decode(value).is_ok(),
-        take: Replica::salvage_block,
-    },
-    Kind {
-        name: RUNS,
-        table: |tables| &tables.runs,
-        prefix: &[],
-        has_key: |key| key.len() == size_of::<RunKey>(),
-        has_value: |value| codec::decode_stored::<StoredRun>(value, "run").is_ok(),
-        take: Replica::salvage_run,
-    },
-];
-
 impl Replica {
-    /// Makes an empty store for a device that is already a member.
-    pub fn recreate(device: Device, disk: Arc<dyn Disk>, chain: Certificate) -> Result<Self> {
-        let store = Store::open(disk, &device)?;
-        let mut replica = Self::load(device, store, chain)?;
-        replica.transact(|txn| txn.save_certificate())?;
-        Ok(replica)
-    }
-
     /// Commits nothing, even as the primary, until [`salvage`](Self::salvage) is done.
     pub fn await_salvage(&mut self) {
         self.context.awaits_salvage = true;
@@ -92,15 +45,14 @@ impl Replica {
     /// Takes what `old` has and this replica lacks, after a sync with `peer`.
     pub fn salvage(&mut self, old: Arc<dyn Disk>, peer: DeviceId) -> Result<Salvaged> {
         self.await_salvage();
-        let count = |replica: &Self| replica.meta.commit.csn + replica.meta.tentative_writes;
-        let (before, openings) = (count(self), self.store.openings());
-        let store =
-            Store::open_damaged(old.clone(), self.device()).inspect_err(warn_unreadable).ok();
-        let file =
-            store.as_ref().and_then(|store| store.snapshot().inspect_err(warn_unreadable).ok());
-        // A file that was cut to nothing opens as a new store.
-        let file = file.filter(|file| !matches!(unpanicked(|| file.tables.own_chain()), Ok(None)));
-        let is_whole = self.salvage_log(&*old, file.as_deref());
+        let count = |replica: &Self| replica.last_commit().csn + replica.backlog().writes();
+        let (before, openings) = (count(self), self.openings());
+        let old = OldStore::open(old, self.root(), self.device().cache_bytes);
+        let is_whole = old.each_signed(|kind, bytes| match kind {
+            Signed::Revocation => self.salvage_revocation(bytes),
+            Signed::Block => self.salvage_block(bytes),
+            Signed::Run => self.salvage_run(bytes),
+        });
         let mut salvaged = Salvaged {
             kept_writes: count(self).saturating_sub(before),
             listed_changes: 0,
@@ -108,54 +60,19 @@ impl Replica {
             lost_primary_role: false,
         };
         let accounted = self.check_not_revoked(peer).and_then(|()| {
-            file.as_deref().map_or(Ok(()), |file| self.account_for_commits(file, &mut salvaged))
+            old.file().map_or(Ok(()), |file| self.account_for_commits(file, &mut salvaged))
         });
-        let retirement = file.map_or(Retirement::Active, |file| file.meta.retirement);
-        store.inspect(Store::close);
+        let retirement = old.file().map_or(Retirement::Active, |file| file.own.retirement);
+        drop(old);
         self.context.awaits_salvage = false;
         self.refresh()?;
-        if self.store.openings() != openings {
+        if self.openings() != openings {
             return Err(Error::failed("the disk failed, or is full; the store was left as it was"));
         }
         accounted?;
-        self.transact(|txn| txn.restore_retirement(retirement))?;
+        let me = self.me();
+        self.transact(|txn| restore_retirement(txn, me, retirement))?;
         Ok(salvaged)
-    }
-
-    /// Takes the old store's signed entries, and says whether it found no gap among them.
-    fn salvage_log(&mut self, old: &dyn Disk, file: Option<&Snapshot>) -> bool {
-        let tables = file.map(|file| &file.tables).filter(|tables| {
-            KINDS.iter().all(|kind| each_readable((kind.table)(tables), kind.prefix, |_, _| Ok(())))
-        });
-        let is_signed = |key: &[u8], value: &[u8]| {
-            KINDS.iter().any(|kind| (kind.has_key)(key) && (kind.has_value)(value))
-        };
-        let leaves =
-            tables.is_none().then(|| Leaves::search(old, is_signed).inspect_err(warn_unreadable));
-        let journal = journal_entries(old).inspect_err(warn_unreadable);
-        let (journal, has_gap) = journal.unwrap_or((Default::default(), true));
-        let mut is_whole = tables.is_some() && !has_gap;
-        for kind in &KINDS {
-            let mut take = |value: Result<&[u8]>| {
-                let taken = value.and_then(|value| (kind.take)(self, value));
-                is_whole &= taken.inspect_err(warn_unreadable) == Ok(true);
-            };
-            if let Some(tables) = tables {
-                each_readable((kind.table)(tables), kind.prefix, |_, value| {
-                    take(Ok(value));
-                    Ok(())
-                });
-            }
-            for value in leaves.iter().flatten().flat_map(|leaves| leaves.values(kind.has_key)) {
-                take(value.as_deref().map_err(Error::clone));
-            }
-            for ((table, key), values) in &journal {
-                if table == kind.name && key.starts_with(kind.prefix) {
-                    values.iter().for_each(|value| take(Ok(value)));
-                }
-            }
-        }
-        is_whole
     }
 
     /// The sync with `peer` came before the old store's revocations did.
@@ -171,20 +88,19 @@ impl Replica {
     }
 
     /// Deals with the old store's commits whose writes are in neither store.
-    fn account_for_commits(&mut self, old: &Snapshot, salvaged: &mut Salvaged) -> Result<()> {
-        let (new, me) = (self.store.snapshot()?, self.certificate().device());
-        let old_primary = unpanicked(|| old.tables.lineage(self.root()))
+    fn account_for_commits(&mut self, old: &Moment, salvaged: &mut Salvaged) -> Result<()> {
+        let (new, me) = (self.moment()?, self.me());
+        let old_primary = unpanicked(|| old.chain.lineage(&old.local))
             .map_or(self.primary(), |lineage| lineage.primary());
-        let was_ahead = old.meta.commit.outranks(&new.meta.commit);
+        let was_ahead = old.chain.last().outranks(&new.chain.last());
         salvaged.lost_primary_role =
             was_ahead && old_primary == Some(me) && self.primary() != Some(me);
         let (mut missing, mut stakes) = (Vec::new(), Stakes::default());
-        let mut is_whole = each_readable(&old.tables.state, &[cell::LOG], |_, record| {
+        let mut is_whole = each_readable(old.state.committed(), &[cell::LOG], |_, record| {
             let LogRecord { head, .. } = codec::decode_stored(record, "log")?;
-            let shared =
-                new.tables.log_record(head.log)?.map_or(0, |log| log.head.seq.min(head.seq));
+            let shared = new.state.committed().reach_of(head.log)?.min(head.seq);
             stakes.shared += shared;
-            if shared < head.seq && !new.tables.holds(&head)? {
+            if shared < head.seq && !new.pending.holds(&head)? {
                 stakes.lost += head.seq - shared;
                 missing.push(head);
             }
@@ -200,7 +116,7 @@ impl Replica {
                 "the peer lacks commits up to {} that this store has only in effect, so the store was left as it \
                  was; sync the peer with the primary first, or rebuild from another; if the primary is lost, \
                  take over on the peer first",
-                old.meta.commit.csn
+                old.chain.last().csn
             )));
         }
         if was_ahead && stakes.lost > stakes.shared {
@@ -212,22 +128,22 @@ impl Replica {
             )));
         }
         let differences = Differences {
-            old: &old.tables.state,
-            new: &new.tables,
-            old_commit: &old.meta.commit.hash,
+            old: old.state.committed(),
+            new: &new,
+            old_commit: &old.chain.last().hash,
             lister: me,
             reason: UNSHARED,
         };
         let mut found = Vec::new();
-        is_whole &= each_readable(&old.tables.state, &[], |cell, value| {
+        is_whole &= each_readable(old.state.committed(), &[], |cell, value| {
             differences.of_old(cell, value).map(|difference| found.extend(difference))
         });
-        is_whole &= each_readable(&new.tables.state, &[], |cell, _| {
+        is_whole &= each_readable(new.state.committed(), &[], |cell, _| {
             differences.of_new(cell).map(|difference| found.extend(difference))
         });
         salvaged.may_have_lost_writes |= !is_whole;
         salvaged.listed_changes = self.transact(|txn| {
-            txn.drop_dead_runs(missing, &[]).and_then(|()| txn.list_remaining(found))
+            txn.drop_dead_runs(Losses::of(missing), None).and_then(|()| txn.list_differences(found))
         })?;
         Ok(())
     }
@@ -238,67 +154,40 @@ impl Replica {
 
     /// A block that no longer fits this chain still holds runs, which can commit again.
     fn salvage_block(&mut self, bytes: &[u8]) -> Result<bool> {
-        let block = StoredBlock::decode(bytes)?;
+        let (block, me) = (StoredBlock::decode(bytes)?, self.me());
         let runs = block.runs(self.id()).collect::<Result<Vec<_>>>()?;
         self.transact(|txn| {
             txn.receive_blocks(&[block], &Commit::default())?;
             runs.iter().try_fold(true, |all_fit, run| {
-                let author = txn.author_of(run).map_or(txn.me(), |author| author.chain.device());
-                Ok(txn.admit_or_list(run, author)? && all_fit)
+                let author = txn.author_of(run).map_or(me, |author| author.certificate().device());
+                Ok(admit_or_list(txn, run, author)? && all_fit)
             })
         })
     }
 
     fn salvage_run(&mut self, bytes: &[u8]) -> Result<bool> {
-        let stored: StoredRun = codec::decode_stored(bytes, "run")?;
-        let run = Run::parse(self.id(), codec::unpack(stored.packed, limits::RUN_BYTES)?)?;
-        self.transact(|txn| txn.admit_or_list(&run, stored.author))
+        let (run, author) = StoredRun::unpack(bytes)?;
+        let run = Run::parse(self.id(), run)?;
+        self.transact(|txn| admit_or_list(txn, &run, author))
     }
 }
 
-impl Txn<'_, '_> {
-    /// Says whether all that the run follows was there.
-    fn admit_or_list(&mut self, run: &Run, author: DeviceId) -> Result<bool> {
-        match self.admit_last_copy(run, author, &mut BTreeSet::new())? {
-            Admission::Early | Admission::Unlinked => {
-                self.list_stranded(run, author, Loss::Stranded).map(|()| false)
-            }
-            Admission::Taken | Admission::Known => Ok(true),
+/// Says whether all that the run follows was there.
+fn admit_or_list(txn: &mut Txn, run: &Run, author: DeviceId) -> Result<bool> {
+    match txn.admit_last_copy(run, author, &mut BTreeSet::new())? {
+        Admission::Early | Admission::Unlinked => {
+            txn.list_stranded(run, author, Loss::Stranded).map(|()| false)
         }
-    }
-
-    /// A device that has retired stays so, whether the old store or the log says it.
-    fn restore_retirement(&mut self, old: Retirement) -> Result<()> {
-        let state = self.layer.at(Position::END);
-        let has_retired = state.get(&cell::device(self.me()))?.as_deref() == Some(cell::RETIRED);
-        self.layer.meta.retirement =
-            if has_retired && old == Retirement::Active { Retirement::Leaving } else { old };
-        self.changed = true;
-        Ok(())
+        Admission::Taken | Admission::Known => Ok(true),
     }
 }
 
-fn warn_unreadable(error: &Error) {
-    tracing::warn!(%error, "part of the old store could not be used");
-}
-
-/// Passes over entries that fail, and stops only where the table itself cannot be walked further.
-/// Says whether it did neither.
-fn each_readable(
-    table: &Table<ReadOnly>,
-    prefix: &[u8],
-    mut take: impl FnMut(&[u8], &[u8]) -> Result<()>,
-) -> bool {
-    let walked = unpanicked(|| {
-        let (mut is_whole, mut entries) = (true, table.prefixed(prefix)?);
-        // A damaged branch can lead round in a circle, or past entries.
-        let mut unseen = table.len()?;
-        for entry in entries.by_ref().take(unseen as usize) {
-            unseen -= 1;
-            let taken = entry.and_then(|entry| take(entry.key(), &entry.value));
-            is_whole &= taken.inspect_err(warn_unreadable).is_ok();
-        }
-        Ok(is_whole && entries.next().is_none() && (unseen == 0 || !prefix.is_empty()))
-    });
-    walked.inspect_err(warn_unreadable) == Ok(true)
+/// A device that has retired stays so, whether the old store or the log says it.
+fn restore_retirement(txn: &mut Txn, me: DeviceId, old: Retirement) -> Result<()> {
+    let data = txn.data();
+    let has_retired =
+        data.state.at(Position::END).get(&cell::device(me))?.as_deref() == Some(cell::RETIRED);
+    data.own.retirement =
+        if has_retired && old == Retirement::Active { Retirement::Leaving } else { old };
+    Ok(())
 }

@@ -4,8 +4,8 @@ use std::cell::RefCell;
 use std::collections::HashMap;
 use std::rc::Rc;
 
+use super::Query;
 use crate::Result;
-use crate::sql::Query;
 
 const CACHED_QUERIES: usize = 128;
 const CACHED_SQL_BYTES: usize = 2048;

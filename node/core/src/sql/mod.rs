@@ -1,6 +1,7 @@
 //! The SQL subset: one table of JSON rows, with SQLite's meaning. `docs/sql.md` describes it.
 
 mod aggregate;
+pub(crate) mod cache;
 mod cost;
 mod eval;
 mod expr;

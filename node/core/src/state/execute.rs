@@ -15,8 +15,7 @@ use crate::limits::{self, at_most, check_key, check_name};
 use crate::log::block::{MergedRow, Verdict};
 use crate::log::op::{Change, Check, Data, Merge, Op, Update};
 use crate::procedure::{self, MergeData};
-use crate::query_cache;
-use crate::sql::Query;
+use crate::sql::{self, Query};
 use crate::store::table::Readable;
 use crate::{Error, ErrorKind, Result, WriteId, codec, row};
 
@@ -36,10 +35,10 @@ pub(crate) struct Subject<'a> {
     pub csn: Option<u64>,
 }
 
-/// Where a run stands before any of its writes is looked at.
-pub(crate) struct Standing {
+/// What a run may do, as far as is known before any of its writes is looked at.
+pub(crate) struct Authority {
     /// The certificate that the run's log was opened with.
-    pub chain: Certificate,
+    pub certificate: Certificate,
     /// What its author may do, or why it may do nothing.
     pub rights: Result<Rights, String>,
     /// The numbers of its writes that are [struck](super::failures).
@@ -51,7 +50,13 @@ pub(crate) fn right_needed(op: &Op) -> Option<Rights> {
     match op {
         Op::Join | Op::Retire | Op::Grant { .. } => None,
         Op::Void { .. } | Op::Lost { .. } => Some(Rights::SERVER),
-        _ => Some(Rights::WRITE),
+        Op::Data(_)
+        | Op::AddProcedure { .. }
+        | Op::RemoveProcedure { .. }
+        | Op::AddIndex(_)
+        | Op::RemoveIndex(_)
+        | Op::Dismiss(_)
+        | Op::Redo(_) => Some(Rights::WRITE),
     }
 }
 
@@ -59,9 +64,9 @@ pub(crate) fn right_needed(op: &Op) -> Option<Rights> {
 pub(crate) fn execute<T: Readable>(
     workspace: &mut Workspace<T>,
     write: &Subject,
-    standing: &Standing,
+    authority: &Authority,
 ) -> Result<Verdict> {
-    let judged = judge(workspace, write, standing).and_then(|verdict| {
+    let judged = judge(workspace, write, authority).and_then(|verdict| {
         workspace.changes.clear();
         apply(workspace, write, &verdict).map(|()| verdict)
     });
@@ -81,9 +86,9 @@ pub(crate) fn execute<T: Readable>(
 fn judge<T: Readable>(
     workspace: &mut Workspace<T>,
     write: &Subject,
-    standing: &Standing,
+    authority: &Authority,
 ) -> Result<Verdict> {
-    let rights = match &standing.rights {
+    let rights = match &authority.rights {
         Ok(rights) => *rights,
         Err(denial) => return Ok(Verdict::Denied(denial.clone())),
     };
@@ -94,13 +99,13 @@ fn judge<T: Readable>(
         )));
     }
     // Joining, retiring and the like do no harm twice, and nobody waits on their receipts.
-    if needed == Some(Rights::WRITE) && standing.struck.contains(&write.id.seq) {
+    if needed == Some(Rights::WRITE) && authority.struck.contains(&write.id.seq) {
         return Ok(Verdict::Conflict(STRUCK.into()));
     }
     match write.op {
         Op::Redo(redo) if workspace.is_moot(redo, write.csn.is_some())? => Ok(Verdict::Moot),
-        Op::Redo(redo) => judge_op(workspace, &Op::decode(redo.op)?, redo.op.len(), standing),
-        op => judge_op(workspace, op, write.bytes.len(), standing),
+        Op::Redo(redo) => judge_op(workspace, &Op::decode(redo.op)?, redo.op.len(), authority),
+        op => judge_op(workspace, op, write.bytes.len(), authority),
     }
 }
 
@@ -108,11 +113,11 @@ fn judge_op<T: Readable>(
     workspace: &mut Workspace<T>,
     op: &Op,
     size: usize,
-    standing: &Standing,
+    authority: &Authority,
 ) -> Result<Verdict> {
     match op {
         Op::Data(data) => return judge_data(workspace, data, size),
-        Op::Grant { chain } => drop(standing.chain.root().verify(chain)?),
+        Op::Grant { chain } => drop(authority.certificate.root().verify(chain)?),
         Op::AddIndex(index)
             if workspace.get(&cell::index(index.table, &index.columns))?.is_none()
                 && workspace.count_tag(cell::INDEX)? >= limits::INDEXES =>
@@ -122,7 +127,16 @@ fn judge_op<T: Readable>(
                 limits::INDEXES
             )));
         }
-        _ => {}
+        Op::AddIndex(_)
+        | Op::RemoveIndex(_)
+        | Op::AddProcedure { .. }
+        | Op::RemoveProcedure { .. }
+        | Op::Join
+        | Op::Retire
+        | Op::Dismiss(_)
+        | Op::Void { .. }
+        | Op::Lost { .. }
+        | Op::Redo(_) => {}
     }
     Ok(Verdict::Applied)
 }
@@ -179,7 +193,7 @@ fn query_rows<T: Readable>(
 ) -> Result<Vec<String>> {
     budget.spend(LOOKUP_UNITS + Query::PARSE_UNITS_PER_BYTE * sql.len() as u64)?;
     let mut rows = Vec::new();
-    workspace.query(&*query_cache::parse(sql)?, params, budget, &mut |row| {
+    workspace.query(&*sql::cache::parse(sql)?, params, budget, &mut |row| {
         rows.push(row);
         Ok(())
     })?;

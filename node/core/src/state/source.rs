@@ -6,12 +6,12 @@ use std::collections::BTreeSet;
 use serde_json::Value;
 
 use super::cell::{self, Changes};
+use super::tables::BuiltIndex;
 use super::view::StateAt;
 use crate::Result;
 use crate::budget::Budget;
 use crate::sql::{self, Query, Span};
 use crate::store::table::Readable;
-use crate::store::tables::BuiltIndex;
 
 /// What a write read, as prefixes of [`Probe`]s. A prefix covers absent keys as well.
 pub(crate) type Reads = BTreeSet<Vec<u8>>;
@@ -44,8 +44,12 @@ pub(crate) struct Workspace<'a, T> {
 }
 
 impl<'a, T: Readable> Workspace<'a, T> {
-    pub(crate) fn new(state: StateAt<'a, T>, note_reads: bool) -> Self {
-        Self { state, changes: Changes::new(), reads: note_reads.then(Reads::new) }
+    pub(crate) fn new(state: StateAt<'a, T>) -> Self {
+        Self { state, changes: Changes::new(), reads: None }
+    }
+
+    pub(crate) fn noting_reads(state: StateAt<'a, T>) -> Self {
+        Self { reads: Some(Reads::new()), ..Self::new(state) }
     }
 
     pub(crate) fn get(&mut self, cell: &[u8]) -> Result<Option<Vec<u8>>> {
@@ -82,7 +86,7 @@ impl<'a, T: Readable> Workspace<'a, T> {
         emit: &mut dyn FnMut(String) -> Result<()>,
     ) -> Result<()> {
         let table = query.table();
-        let indexes = self.state.meta.indexes.iter().filter(|index| index.table == table).collect();
+        let indexes = self.state.indexes().iter().filter(|index| index.table == table).collect();
         query.run(params, &mut TableSource { workspace: self, table, indexes }, budget, emit)
     }
 

@@ -6,18 +6,42 @@
 use std::cmp::Ordering;
 
 use super::cell;
+use super::committed::Committed;
+use super::tables::{BuiltIndex, State, StateRecord};
 use crate::log::ids::Position;
-use crate::store::table::{Entries, Entry, Readable, Stored, after_prefix};
-use crate::store::tables::{BuiltIndex, Meta, Tables};
+use crate::store::table::{Pair, Pairs, Readable, Stored, after_prefix};
 use crate::{Error, Result};
 
 /// Gets a cell and its value, and says whether to go on.
 pub(crate) type Visit<'v> = &'v mut dyn FnMut(&[u8], &[u8]) -> Result<bool>;
 
 pub(crate) struct StateAt<'a, T> {
-    tables: &'a Tables<T>,
-    pub meta: &'a Meta,
+    tables: &'a State<T>,
+    /// Those of `tables`, unless a snapshot's are being read.
+    cells: &'a Committed<T>,
     at: Position,
+}
+
+impl<T: Readable> State<T> {
+    /// Sees the writes before `at`.
+    pub(crate) fn at(&self, at: Position) -> StateAt<'_, T> {
+        let is_bare = at == Position::COMMITTED || self.layer.is_empty();
+        StateAt {
+            tables: self,
+            cells: &self.cells,
+            at: if is_bare { Position::COMMITTED } else { at },
+        }
+    }
+
+    /// Sees a snapshot's cells in place of the state. That serves to apply verdicts, but not for queries.
+    pub(crate) fn with_cells<'a>(&'a self, cells: &'a Committed<T>) -> StateAt<'a, T> {
+        StateAt { tables: self, cells, at: Position::COMMITTED }
+    }
+
+    /// Whether the full view has this cell.
+    pub(crate) fn has(&self, cell: &[u8]) -> Result<bool> {
+        Ok(self.at(Position::END).get(cell)?.is_some())
+    }
 }
 
 /// A cell's value, still in its page.
@@ -42,7 +66,7 @@ struct Version<'a> {
 }
 
 impl<'a> Version<'a> {
-    fn of(entry: Entry<'a>) -> Result<Self> {
+    fn of(entry: Pair<'a>) -> Result<Self> {
         let position = Position::split(entry.key())?.1;
         Ok(Self {
             position,
@@ -52,9 +76,8 @@ impl<'a> Version<'a> {
 }
 
 impl<'a, T: Readable> StateAt<'a, T> {
-    /// Sees the writes before `at`.
-    pub(crate) fn new(tables: &'a Tables<T>, meta: &'a Meta, at: Position) -> Self {
-        Self { tables, meta, at: if meta.tentative_writes == 0 { Position::COMMITTED } else { at } }
+    pub(super) fn indexes(&self) -> &'a [BuiltIndex] {
+        &self.tables.record.indexes
     }
 
     pub(crate) fn get(&self, cell: &[u8]) -> Result<Option<Value<'a>>> {
@@ -65,7 +88,7 @@ impl<'a, T: Readable> StateAt<'a, T> {
     }
 
     fn committed(&self, cell: &[u8]) -> Result<Option<Value<'a>>> {
-        Ok(self.tables.state.get(cell)?.map(|stored| Value { stored, skip: 0 }))
+        Ok(self.cells.get(cell)?.map(|stored| Value { stored, skip: 0 }))
     }
 
     fn version(&self, cell: &[u8]) -> Result<Option<Version<'a>>> {
@@ -85,7 +108,7 @@ impl<'a, T: Readable> StateAt<'a, T> {
 
     /// Visits the cells from `from` up to but without `to`, in order.
     pub(crate) fn scan(&self, from: &[u8], to: Option<&[u8]>, visit: Visit) -> Result<()> {
-        let mut committed = self.tables.state.range(from, to)?;
+        let mut committed = self.cells.range(from, to)?;
         let mut layer = LayerScan::new(self, from, to)?;
         let (mut below, mut above) = (committed.next().transpose()?, layer.next()?);
         loop {
@@ -115,7 +138,7 @@ impl<'a, T: Readable> StateAt<'a, T> {
     /// Visits the rows with an entry of `index` from `from` up to `to`, in no particular order.
     ///
     /// Entries are never masked. Each counts only if its version of the row is the one seen here.
-    pub(crate) fn scan_index(
+    pub(super) fn scan_index(
         &self,
         index: &BuiltIndex,
         from: &[u8],
@@ -159,7 +182,7 @@ impl<'a, T: Readable> StateAt<'a, T> {
 /// Walks the cells of the layer that have a version before a position.
 struct LayerScan<'s, 'a, T> {
     state: &'s StateAt<'a, T>,
-    entries: Option<std::iter::Peekable<Entries<'a>>>,
+    entries: Option<std::iter::Peekable<Pairs<'a>>>,
     to: Option<Vec<u8>>,
 }
 
@@ -228,7 +251,7 @@ pub(crate) fn layer_key(cell: &[u8], position: Position) -> Vec<u8> {
 }
 
 /// A row's key in an index, and the value that goes with it.
-pub(crate) fn index_entry(index: &BuiltIndex, key: &str, row: &[u8]) -> Result<(Vec<u8>, [u8; 2])> {
+pub(super) fn index_entry(index: &BuiltIndex, key: &str, row: &[u8]) -> Result<(Vec<u8>, [u8; 2])> {
     let values = crate::sql::index_key(&index.columns, key, cell::text(row)?);
     Ok((
         [&index.number.to_be_bytes(), values.as_slice(), key.as_bytes()].concat(),
@@ -246,12 +269,12 @@ fn indexed_cell(index: &BuiltIndex, entry: &[u8], key_length: &[u8]) -> Result<V
 }
 
 /// The row's key and the indexes that cover it, if the cell is a row.
-pub(crate) fn indexes_over<'m>(
-    meta: &'m Meta,
+pub(super) fn indexes_over<'m>(
+    record: &'m StateRecord,
     cell: &'m [u8],
 ) -> impl Iterator<Item = (&'m BuiltIndex, &'m str)> {
-    let row = if meta.indexes.is_empty() { None } else { cell::as_row(cell) };
-    meta.indexes.iter().filter_map(move |index| {
+    let row = if record.indexes.is_empty() { None } else { cell::as_row(cell) };
+    record.indexes.iter().filter_map(move |index| {
         row.filter(|(table, _)| *table == index.table).map(|(_, key)| (index, key))
     })
 }

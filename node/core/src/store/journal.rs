@@ -12,7 +12,7 @@ use redb::{BackendError, StorageBackend};
 use serde::{Deserialize, Serialize};
 use serde_bytes::Bytes;
 
-use super::storage_error;
+use super::backend::storage_error;
 use crate::{Error, Result, codec};
 
 /// A transaction that changes more than this is a checkpoint.
@@ -81,12 +81,13 @@ impl Changes {
         let change = Change { table, key: Bytes::new(key), value: value.map(Bytes::new) };
         self.bytes = codec::encode_onto(std::mem::take(&mut self.bytes), &change);
         self.count += 1;
+        if self.bytes.len() > RECORD_BYTES {
+            *self = Self::bulk();
+        }
     }
 
-    pub(super) fn absorb(&mut self, other: Self) {
-        self.bytes.extend(other.bytes);
-        self.count += other.count;
-        self.is_bulk |= other.is_bulk || self.bytes.len() > RECORD_BYTES;
+    pub(super) fn is_empty(&self) -> bool {
+        !self.is_bulk && self.count == 0
     }
 
     pub(super) fn iter(&self) -> impl Iterator<Item = Result<Change<'_>>> {

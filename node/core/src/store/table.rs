@@ -1,30 +1,56 @@
 //! One table of bytes. Each entry carries a checksum, because redb checks its own only in a repair.
 
+use std::cell::RefCell;
 use std::ops::{Bound, Deref};
 
-use redb::{AccessGuard, ReadableTable, TableDefinition};
+use redb::{AccessGuard, ReadableTable, ReadableTableMetadata, TableDefinition};
+use serde::Serialize;
+use serde::de::DeserializeOwned;
 
+use super::backend::storage_error;
 use super::journal::Changes;
-use super::storage_error;
-use crate::{Error, Result};
+use crate::panics::in_redb;
+use crate::{Error, Result, codec};
 
 type Raw = &'static [u8];
 pub(crate) type ReadOnly = redb::ReadOnlyTable<Raw, Raw>;
-pub(crate) type Writable<'txn> = redb::Table<'txn, Raw, Raw>;
 
-/// Lets reading code serve both a reader's snapshot and the writer's transaction.
-pub(crate) trait Readable: ReadableTable<Raw, Raw> {}
-impl<T: ReadableTable<Raw, Raw>> Readable for T {}
+pub(crate) struct Writable<'txn> {
+    raw: redb::Table<'txn, Raw, Raw>,
+    /// What the transaction has done to all of its tables, for the journal.
+    changes: &'txn RefCell<Changes>,
+}
+
+impl<'txn> Writable<'txn> {
+    pub(super) fn new(raw: redb::Table<'txn, Raw, Raw>, changes: &'txn RefCell<Changes>) -> Self {
+        Self { raw, changes }
+    }
+}
+
+/// Lets reading code serve both a reader and the writer's transaction.
+pub(crate) trait Readable {
+    fn raw(&self) -> &impl ReadableTable<Raw, Raw>;
+}
+
+impl Readable for ReadOnly {
+    fn raw(&self) -> &impl ReadableTable<Raw, Raw> {
+        self
+    }
+}
+
+impl Readable for Writable<'_> {
+    fn raw(&self) -> &impl ReadableTable<Raw, Raw> {
+        &self.raw
+    }
+}
 
 const CHECKSUM_BYTES: usize = 4;
 
 pub(super) type Definition = TableDefinition<'static, Raw, Raw>;
 
 pub(crate) struct Table<T> {
-    raw: T,
+    access: T,
     name: &'static str,
-    /// What this transaction did to it, for the journal.
-    pub(super) changes: Changes,
 }
 
 /// A value whose checksum holds.
@@ -48,69 +74,84 @@ impl Deref for Stored<'_> {
     }
 }
 
-pub(crate) struct Entry<'a> {
+/// A key and its value.
+pub(crate) struct Pair<'a> {
     key: AccessGuard<'a, Raw>,
     pub value: Stored<'a>,
 }
 
-impl Entry<'_> {
+impl Pair<'_> {
     pub(crate) fn key(&self) -> &[u8] {
         self.key.value()
     }
 }
 
-pub(crate) struct Entries<'a>(redb::Range<'a, Raw, Raw>);
+/// A key and its value.
+pub(crate) struct Pairs<'a>(redb::Range<'a, Raw, Raw>);
 
-fn entry<'a>(
-    found: redb::Result<(AccessGuard<'a, Raw>, AccessGuard<'a, Raw>)>,
-) -> Result<Entry<'a>> {
+fn pair<'a>(found: redb::Result<(AccessGuard<'a, Raw>, AccessGuard<'a, Raw>)>) -> Result<Pair<'a>> {
     let (key, value) = found.map_err(storage_error)?;
-    Ok(Entry { value: Stored::checked(key.value(), value)?, key })
+    Ok(Pair { value: Stored::checked(key.value(), value)?, key })
 }
 
-impl<'a> Iterator for Entries<'a> {
-    type Item = Result<Entry<'a>>;
+impl<'a> Iterator for Pairs<'a> {
+    type Item = Result<Pair<'a>>;
 
     fn next(&mut self) -> Option<Self::Item> {
-        self.0.next().map(entry)
+        in_redb(|| self.0.next().map(pair))
     }
 }
 
-impl DoubleEndedIterator for Entries<'_> {
+impl DoubleEndedIterator for Pairs<'_> {
     fn next_back(&mut self) -> Option<Self::Item> {
-        self.0.next_back().map(entry)
+        in_redb(|| self.0.next_back().map(pair))
     }
 }
 
 impl<T: Readable> Table<T> {
-    pub(super) fn new(name: &'static str, open: impl Fn(Definition) -> Result<T>) -> Result<Self> {
-        Ok(Self { raw: open(Definition::new(name))?, name, changes: Changes::default() })
+    pub(super) fn new(name: &'static str, access: T) -> Self {
+        Self { access, name }
+    }
+
+    pub(crate) fn name(&self) -> &'static str {
+        self.name
     }
 
     pub(crate) fn get(&self, key: &[u8]) -> Result<Option<Stored<'_>>> {
-        self.raw
-            .get(key)
-            .map_err(storage_error)?
-            .map(|guard| Stored::checked(key, guard))
-            .transpose()
+        in_redb(|| checked(key, self.access.raw().get(key)))
+    }
+
+    pub(crate) fn record<R: DeserializeOwned>(&self, key: &[u8]) -> Result<Option<R>> {
+        self.get(key)?.map(|bytes| codec::decode_stored(&bytes, "record")).transpose()
+    }
+
+    pub(crate) fn required<R: DeserializeOwned>(&self, key: &[u8], what: &str) -> Result<R> {
+        self.record(key)?.ok_or_else(|| Error::damaged(format_args!("{what} is missing")))
     }
 
     /// The entries from `from`, up to but without `to`.
-    pub(crate) fn range(&self, from: &[u8], to: Option<&[u8]>) -> Result<Entries<'_>> {
+    pub(crate) fn range(&self, from: &[u8], to: Option<&[u8]>) -> Result<Pairs<'_>> {
         let to = to.map_or(Bound::Unbounded, |to| Bound::Excluded(to.max(from)));
-        self.raw.range((Bound::Included(from), to)).map(Entries).map_err(storage_error)
+        in_redb(|| self.access.raw().range((Bound::Included(from), to)))
+            .map(Pairs)
+            .map_err(storage_error)
     }
 
-    pub(crate) fn prefixed(&self, prefix: &[u8]) -> Result<Entries<'_>> {
+    pub(crate) fn prefixed(&self, prefix: &[u8]) -> Result<Pairs<'_>> {
         self.range(prefix, after_prefix(prefix).as_deref())
     }
 
-    pub(crate) fn all(&self) -> Result<Entries<'_>> {
+    pub(crate) fn all(&self) -> Result<Pairs<'_>> {
         self.range(&[], None)
     }
 
     pub(crate) fn len(&self) -> Result<u64> {
-        self.raw.len().map_err(storage_error)
+        self.access.raw().len().map_err(storage_error)
+    }
+
+    /// False if that cannot be told.
+    pub(crate) fn is_empty(&self) -> bool {
+        self.len() == Ok(0)
     }
 }
 
@@ -118,23 +159,47 @@ impl Table<Writable<'_>> {
     /// Gives the value that was there.
     pub(crate) fn put(&mut self, key: &[u8], value: &[u8]) -> Result<Option<Stored<'_>>> {
         let sealed = [value, &checksum(key, value)].concat();
-        self.changes.note(self.name, key, Some(&sealed));
-        let old = self.raw.insert(key, sealed.as_slice()).map_err(storage_error)?;
-        old.map(|guard| Stored::checked(key, guard)).transpose()
+        self.access.changes.borrow_mut().note(self.name, key, Some(&sealed));
+        let raw = &mut self.access.raw;
+        in_redb(|| checked(key, raw.insert(key, sealed.as_slice())))
+    }
+
+    pub(crate) fn put_record(&mut self, key: &[u8], record: &impl Serialize) -> Result<()> {
+        self.put(key, &codec::encode(record)).map(drop)
+    }
+
+    /// As [`put_record`](Self::put_record), and it changes nothing if the record is there already.
+    pub(crate) fn update_record(&mut self, key: &[u8], record: &impl Serialize) -> Result<()> {
+        let bytes = codec::encode(record);
+        if self.get(key)?.as_deref() != Some(&bytes) {
+            self.put(key, &bytes)?;
+        }
+        Ok(())
     }
 
     pub(crate) fn remove(&mut self, key: &[u8]) -> Result<Option<Stored<'_>>> {
-        let Some(old) = self.raw.remove(key).map_err(storage_error)? else { return Ok(None) };
-        self.changes.note(self.name, key, None);
-        Stored::checked(key, old).map(Some)
+        let Writable { raw, changes } = &mut self.access;
+        let old = in_redb(|| checked(key, raw.remove(key)))?;
+        if old.is_some() {
+            changes.borrow_mut().note(self.name, key, None);
+        }
+        Ok(old)
     }
 
     pub(crate) fn remove_prefixed(&mut self, prefix: &[u8]) -> Result<()> {
+        if self.prefixed(prefix)?.next().is_none() {
+            return Ok(());
+        }
         let end = after_prefix(prefix);
         let range =
             (Bound::Included(prefix), end.as_deref().map_or(Bound::Unbounded, Bound::Excluded));
-        self.changes = Changes::bulk();
-        self.raw.retain_in(range, |_, _| false).map_err(storage_error)
+        self.bypass_journal();
+        in_redb(|| self.access.raw.retain_in(range, |_, _| false)).map_err(storage_error)
+    }
+
+    /// Has the whole transaction saved as a checkpoint.
+    pub(crate) fn bypass_journal(&mut self) {
+        self.access.changes.replace(Changes::bulk());
     }
 
     pub(crate) fn clear(&mut self) -> Result<()> {
@@ -148,18 +213,26 @@ impl Table<Writable<'_>> {
     ) -> Result<()> {
         let mut entries = entries.peekable();
         let Some((first, _)) = entries.peek() else { return Ok(()) };
+        let Writable { raw, changes } = &mut self.access;
         let mut cursor =
-            self.raw.lower_bound_mut(Bound::Included(*first)).map_err(storage_error)?;
+            in_redb(|| raw.lower_bound_mut(Bound::Included(*first))).map_err(storage_error)?;
         let mut sealed = Vec::new();
         for (key, value) in entries {
             sealed.clear();
             sealed.extend_from_slice(value);
             sealed.extend(checksum(key, value));
-            self.changes.note(self.name, key, Some(&sealed));
-            cursor.insert_before(key, sealed.as_slice()).map_err(storage_error)?;
+            changes.borrow_mut().note(self.name, key, Some(&sealed));
+            in_redb(|| cursor.insert_before(key, sealed.as_slice())).map_err(storage_error)?;
         }
-        cursor.close().map_err(storage_error)
+        in_redb(|| cursor.close()).map_err(storage_error)
     }
+}
+
+fn checked<'a>(
+    key: &[u8],
+    found: redb::Result<Option<AccessGuard<'a, Raw>>>,
+) -> Result<Option<Stored<'a>>> {
+    found.map_err(storage_error)?.map(|guard| Stored::checked(key, guard)).transpose()
 }
 
 /// A stored value without its checksum, if that holds.

@@ -5,96 +5,91 @@ use std::collections::BTreeMap;
 
 use bayou_certs::{Certificate, DeviceId, Rights};
 
-use super::engine::{ConnectionInfo, Output};
-use super::held::Held;
-
-use super::message::{
-    self, Ask, Deframer, Frame, Message, out_of_turn, own_revocation, peers_reason, tag,
-};
-use super::serve::{Served, serve};
-use super::session::{Company, Pace, Session, revocation_replies};
+use super::exchange::{Exchange, Progress, revocation_replies};
+use super::liveness::{Due, Liveness};
+use super::output::Output;
+use super::pace::{OtherExchanges, Pace};
+use super::serve::{Job, Served, serve};
+use super::stream::{ConnectionId, ConnectionInfo, Standing};
 use crate::log::ids::ShortHash;
+use crate::transfer::Held;
+use crate::wire::message::{
+    self, Answer, Ask, Deframer, Frame, Message, out_of_turn, own_revocation, peers_reason, tag,
+};
 use crate::{Error, ErrorKind, Event, Replica, Result, limits};
 
 /// A stranger gets this many times the link's patience to show a certificate or a ticket.
 const HANDSHAKE_PATIENCES: u64 = 5;
-/// The dialer asks for a sign of life after this much silence, which also keeps NATs open.
-const KEEP_ALIVE_MS: u64 = 120_000;
-/// A peer that was asked for a sign of life is given up after this. Its disk may be very busy.
-const GIVE_UP_MS: u64 = 45_000;
 /// Shorter transfers are not worth a progress event.
 const LONG_TRANSFER_PIECES: u64 = 4;
 
 pub(super) struct Connection {
-    pub link: ConnectionInfo,
-    pub pace: Pace,
+    info: ConnectionInfo,
+    pace: Pace,
     deframer: Deframer,
     outbox: Vec<u8>,
     /// The peer's latest hello.
-    pub greeting: Option<Greeting>,
+    greeting: Option<Greeting>,
     /// By the index of this node's replica.
-    pub channels: BTreeMap<usize, Channel>,
+    channels: BTreeMap<usize, Channel>,
     /// Why the connection ends once `outbox` is sent; `Ok` for a plain hang-up.
-    pub ending: Option<Result<()>>,
+    ending: Option<Result<()>>,
     opened_ms: u64,
-    heard_ms: u64,
-    /// When something was first sent that the peer has not yet been heard after.
-    unanswered_ms: Option<u64>,
-    pinged: bool,
-    pub is_suspect: bool,
-    pub sent_bytes: u64,
-    pub received_bytes: u64,
+    liveness: Liveness,
+    sent_bytes: u64,
+    received_bytes: u64,
 }
 
-pub(super) struct Greeting {
-    pub instance: u64,
+struct Greeting {
+    instance: u64,
     /// How far the peer's clock is ahead.
-    pub clock_offset_secs: i64,
+    clock_offset_secs: i64,
     /// The peer's clock, and this node's steady one, when the hello came.
     wall_secs: u64,
     heard_ms: u64,
     tags: Vec<ShortHash>,
 }
 
-pub(super) struct Channel {
+struct Channel {
     /// The collection's index in the peer's tags.
     peer_index: usize,
-    pub state: ChannelState,
+    state: ChannelState,
 }
 
-pub(super) enum ChannelState {
+enum ChannelState {
     Greeted,
-    Replica(Certificate, Box<Session>),
-    Client { chain: Certificate, is_asking: bool },
+    Replica(Box<Exchange>),
+    /// A client has one request at a time.
+    Client {
+        certificate: Certificate,
+        is_asking: bool,
+    },
     Refused(Error),
 }
 
 /// What a connection works on, and reports to.
 pub(super) struct Surroundings<'a> {
-    pub id: super::engine::ConnectionId,
+    pub id: ConnectionId,
     pub held: &'a mut [Held],
     pub outputs: &'a mut Vec<Output>,
     /// For each replica.
-    pub company: Vec<Company>,
+    pub others: Vec<OtherExchanges>,
     pub now_ms: u64,
     pub wall_secs: u64,
 }
 
 impl Connection {
-    pub(super) fn new(link: ConnectionInfo, now_ms: u64) -> Self {
+    pub(super) fn new(info: ConnectionInfo, now_ms: u64) -> Self {
         Self {
-            pace: if link.is_slow { Pace::SLOW } else { Pace::FAST },
-            link,
+            pace: if info.is_slow { Pace::SLOW } else { Pace::FAST },
+            info,
             deframer: Deframer::default(),
             outbox: message::preamble(),
             greeting: None,
             channels: BTreeMap::new(),
             ending: None,
             opened_ms: now_ms,
-            heard_ms: now_ms,
-            unanswered_ms: None,
-            pinged: false,
-            is_suspect: false,
+            liveness: Liveness::Heard(now_ms),
             sent_bytes: 0,
             received_bytes: 0,
         }
@@ -103,14 +98,14 @@ impl Connection {
     /// Says which collections this node holds, at the start and whenever it gains one.
     pub(super) fn greet(&mut self, instance: u64, me: DeviceId, around: &mut Surroundings) {
         let tags =
-            around.held.iter().map(|held| tag(held.replica.root(), me, self.link.peer)).collect();
+            around.held.iter().map(|held| tag(held.replica.root(), me, self.info.peer)).collect();
         Frame::Hello { instance, wall_secs: around.wall_secs, tags }.append_to(&mut self.outbox);
         self.match_collections(around);
     }
 
     fn match_collections(&mut self, around: &mut Surroundings) {
         for (index, Held { replica, .. }) in around.held.iter().enumerate() {
-            let expected = tag(replica.root(), self.link.peer, replica.certificate().device());
+            let expected = tag(replica.root(), self.info.peer, replica.me());
             let found = self
                 .greeting
                 .as_ref()
@@ -119,7 +114,7 @@ impl Connection {
                 continue;
             };
             self.channels.insert(index, Channel { peer_index, state: ChannelState::Greeted });
-            if self.link.is_dialer {
+            if self.info.is_dialer {
                 self.show_certificate(index, replica);
             }
         }
@@ -135,7 +130,7 @@ impl Connection {
         );
     }
 
-    pub(super) fn send(&mut self, index: usize, message: Message) {
+    fn send(&mut self, index: usize, message: Message) {
         Frame::Channel(index as u16, message).append_to(&mut self.outbox);
     }
 
@@ -144,31 +139,108 @@ impl Connection {
         self.channels.values().any(|channel| channel.state.certificate().is_some())
     }
 
-    pub(super) fn session(&self, index: usize) -> Option<&Session> {
+    pub(super) fn exchange(&self, index: usize) -> Option<&Exchange> {
         match &self.channels.get(&index)?.state {
-            ChannelState::Replica(_, session) => Some(session),
+            ChannelState::Replica(exchange) => Some(exchange),
             _ => None,
         }
     }
 
-    pub(super) fn session_mut(&mut self, index: usize) -> Option<&mut Session> {
+    pub(super) fn exchange_mut(&mut self, index: usize) -> Option<&mut Exchange> {
         match &mut self.channels.get_mut(&index)?.state {
-            ChannelState::Replica(_, session) => Some(session),
+            ChannelState::Replica(exchange) => Some(exchange),
             _ => None,
+        }
+    }
+
+    pub(super) fn info(&self) -> &ConnectionInfo {
+        &self.info
+    }
+
+    pub(super) fn pace(&self) -> Pace {
+        self.pace
+    }
+
+    pub(super) fn is_suspect(&self) -> bool {
+        self.liveness.is_suspect()
+    }
+
+    /// Sent, and received.
+    pub(super) fn bytes_moved(&self) -> (u64, u64) {
+        (self.sent_bytes, self.received_bytes)
+    }
+
+    /// How far the peer's clock is ahead.
+    pub(super) fn clock_offset_secs(&self) -> i64 {
+        self.greeting.as_ref().map_or(0, |greeting| greeting.clock_offset_secs)
+    }
+
+    /// The peer's certificate for a collection.
+    pub(super) fn certificate(&self, index: usize) -> Option<&Certificate> {
+        self.channels.get(&index)?.state.certificate()
+    }
+
+    /// The open exchanges, each with its replica's index.
+    pub(super) fn exchanges(&self) -> impl Iterator<Item = (usize, &Exchange)> {
+        self.channels.keys().filter_map(|&index| Some((index, self.exchange(index)?)))
+    }
+
+    pub(super) fn standing(&self) -> Standing {
+        Standing {
+            is_member: self.is_member(),
+            is_replica: self.exchanges().next().is_some(),
+            is_foreign: self.greeting.is_some() && self.channels.is_empty(),
+            is_suspect: self.is_suspect(),
+            instance: self.greeting.as_ref().map(|greeting| greeting.instance),
+        }
+    }
+
+    pub(super) fn ending(&self) -> Option<&Result<()>> {
+        self.ending.as_ref()
+    }
+
+    /// Ends the connection once what is queued has been sent, unless it is ending already.
+    pub(super) fn end(&mut self, reason: Result<()>) {
+        self.ending.get_or_insert(reason);
+    }
+
+    pub(super) fn has_refused(&self, index: usize) -> bool {
+        matches!(self.channels.get(&index), Some(Channel { state: ChannelState::Refused(_), .. }))
+    }
+
+    /// Why a collection that has no exchange will get none, if that is settled.
+    pub(super) fn why_no_exchange(&self, index: usize) -> Option<Error> {
+        match self.channels.get(&index).map(|channel| &channel.state) {
+            Some(ChannelState::Refused(error)) => Some(error.clone()),
+            None if self.greeting.is_some() => Some(message::no_shared_collection()),
+            _ => self.ending.clone().map(|ending| ending.err().unwrap_or_else(Self::closed_early)),
+        }
+    }
+
+    pub(super) fn closed_early() -> Error {
+        Error::failed("the connection was closed before the sync ended")
+    }
+
+    /// Sends a client the result of its read.
+    pub(super) fn answer(&mut self, index: usize, answer: Result<Answer>) {
+        if let Some(Channel { state: ChannelState::Client { is_asking, .. }, .. }) =
+            self.channels.get_mut(&index)
+        {
+            *is_asking = false;
+            self.send(index, Message::Answer(answer));
         }
     }
 
     pub(super) fn buffered_bytes(&self) -> usize {
-        let sessions = self.channels.keys().filter_map(|index| self.session(*index));
+        let exchanges = self.channels.keys().filter_map(|index| self.exchange(*index));
         self.deframer.buffered_bytes()
             + self.outbox.len()
-            + sessions.map(Session::buffered_bytes).sum::<usize>()
+            + exchanges.map(|exchange| exchange.puller().buffered_bytes()).sum::<usize>()
     }
 
     pub(super) fn push(&mut self, bytes: &[u8], now_ms: u64) {
         self.received_bytes += bytes.len() as u64;
-        (self.heard_ms, self.unanswered_ms, self.pinged, self.is_suspect) =
-            (now_ms, None, false, false);
+        self.liveness = Liveness::Heard(now_ms);
         if self.ending.is_none() {
             self.deframer.push(bytes);
         }
@@ -219,10 +291,10 @@ impl Connection {
     /// A connection gets one try at a ticket.
     fn redeem(&mut self, secret: &[u8; 16], held: &mut [Held]) -> Result<()> {
         for Held { replica, .. } in held {
-            if let Some(chain) = replica.redeem(secret, self.link.peer)? {
+            if let Some(certificate) = replica.redeem(secret, self.info.peer)? {
                 let welcome = Frame::Welcome {
-                    root: chain.root().der().to_vec().into(),
-                    chain: chain.bytes().to_vec().into(),
+                    root: certificate.root().der().to_vec().into(),
+                    chain: certificate.bytes().to_vec().into(),
                 };
                 welcome.append_to(&mut self.outbox);
                 self.ending = Some(Ok(()));
@@ -249,14 +321,14 @@ impl Connection {
             (_, Message::Refused { error, revocation }) => {
                 let own = own_revocation(held.replica.certificate(), revocation);
                 held.replica.add_revocations(own.into_iter().collect())?;
-                let awaited = self.session(index).and_then(Session::awaited_refusal);
+                let awaited = self.exchange(index).and_then(Exchange::awaited_refusal);
                 self.close_channel(index, awaited.unwrap_or_else(|| peers_reason(&error)), around);
             }
-            (ChannelState::Greeted, Message::Open { chain, as_client }) => {
-                self.open(index, &chain, as_client, around)?
+            (ChannelState::Greeted, Message::Open { chain: certificate, as_client }) => {
+                self.open(index, &certificate, as_client, around)?
             }
-            (ChannelState::Replica(chain, session), message) => {
-                session.receive(held, (chain, message), self.pace, around.company[index])?;
+            (ChannelState::Replica(exchange), message) => {
+                exchange.receive(held, message, self.pace, around.others[index])?;
                 self.report_progress(index, around);
             }
             (ChannelState::Client { .. }, Message::KnownRevocations(known)) => {
@@ -271,32 +343,36 @@ impl Connection {
     fn open(
         &mut self,
         index: usize,
-        chain: &[u8],
+        certificate: &[u8],
         as_client: bool,
         around: &mut Surroundings,
     ) -> Result<()> {
         let replica = &mut around.held[index].replica;
-        let chain = replica.root().verify(chain).map_err(Error::unauthorized)?;
+        let certificate = replica.root().verify(certificate).map_err(Error::unauthorized)?;
         // Before expiry is judged, since a wrong clock here may make every member seem expired.
-        if chain.authorize(self.link.peer, chain.rights(), 0, replica.revoked().set()).is_ok() {
+        if certificate
+            .authorize(self.info.peer, certificate.rights(), 0, replica.revoked().set())
+            .is_ok()
+        {
             replica.meet_clock(self.peer_secs(around.now_ms));
         }
         let replica = &around.held[index].replica;
-        let right = if as_client && !self.link.is_dialer { chain.rights() } else { Rights::SERVER };
-        if let Err(error) = self.authorize(index, &chain, right, around) {
-            self.refuse(index, error, Some(&chain), around);
+        let right =
+            if as_client && !self.info.is_dialer { certificate.rights() } else { Rights::SERVER };
+        if let Err(error) = self.authorize(index, &certificate, right, around) {
+            self.refuse(index, error, Some(&certificate), around);
             return Ok(());
         }
-        if !self.link.is_dialer {
+        if !self.info.is_dialer {
             self.show_certificate(index, replica);
         }
         let state = if as_client {
-            ChannelState::Client { chain, is_asking: false }
+            ChannelState::Client { certificate, is_asking: false }
         } else {
             around
                 .outputs
-                .push(Output::Event(replica.id(), Event::Connected { device: self.link.peer }));
-            ChannelState::Replica(chain, Box::default())
+                .push(Output::Event(replica.id(), Event::Connected { device: self.info.peer }));
+            ChannelState::Replica(Box::new(Exchange::new(certificate)))
         };
         self.channels.entry(index).and_modify(|channel| channel.state = state);
         Ok(())
@@ -312,7 +388,7 @@ impl Connection {
     fn authorize(
         &self,
         index: usize,
-        chain: &Certificate,
+        certificate: &Certificate,
         right: Rights,
         around: &Surroundings,
     ) -> Result<()> {
@@ -320,30 +396,26 @@ impl Connection {
         if replica.has_left() {
             return Err(Error::unauthorized(format!(
                 "{} has retired from the collection",
-                replica.certificate().device()
+                replica.me()
             )));
         }
-        chain
-            .authorize(self.link.peer, right, around.wall_secs, replica.revoked().set())
+        certificate
+            .authorize(self.info.peer, right, around.wall_secs, replica.revoked().set())
             .map_err(Error::unauthorized)
     }
 
     fn on_ask(&mut self, index: usize, ask: Ask, around: &mut Surroundings) -> Result<()> {
         let Some(Channel {
-            state: ChannelState::Client { chain, is_asking: is_asking @ false },
+            state: ChannelState::Client { certificate, is_asking: is_asking @ false },
             ..
         }) = self.channels.get_mut(&index)
         else {
             return Err(out_of_turn());
         };
-        match serve(&mut around.held[index].replica, chain, ask) {
+        match serve(&mut around.held[index].replica, certificate, ask) {
             Ok(Served::Later(work)) => {
                 *is_asking = true;
-                around.outputs.push(Output::Job(super::serve::Job {
-                    connection: around.id,
-                    index,
-                    work,
-                }));
+                around.outputs.push(Output::Job(Job { connection: around.id, index, work }));
             }
             Ok(Served::Now(answer)) => self.send(index, Message::Answer(Ok(answer))),
             Err(error) => self.send(index, Message::Answer(Err(error))),
@@ -351,29 +423,30 @@ impl Connection {
         Ok(())
     }
 
-    /// Ends the sessions whose peer's certificate has stopped being valid.
+    /// Ends the exchanges whose peer's certificate has stopped being valid.
     pub(super) fn recheck_certificates(&mut self, around: &mut Surroundings) {
         let open = self
             .channels
             .iter()
             .filter_map(|(index, channel)| Some((*index, channel.state.certificate()?.clone())));
-        for (index, chain) in open.collect::<Vec<_>>() {
-            if let Err(error) = self.authorize(index, &chain, chain.rights(), around) {
-                self.refuse(index, error, Some(&chain), around);
+        for (index, certificate) in open.collect::<Vec<_>>() {
+            if let Err(error) = self.authorize(index, &certificate, certificate.rights(), around) {
+                self.refuse(index, error, Some(&certificate), around);
             }
         }
     }
 
-    /// Tells the peer why, with the revocation of its chain if there is one.
+    /// Tells the peer why, with the revocation of its certificate if there is one.
     fn refuse(
         &mut self,
         index: usize,
         error: Error,
-        chain: Option<&Certificate>,
+        certificate: Option<&Certificate>,
         around: &mut Surroundings,
     ) {
-        let own = chain.filter(|chain| chain.device() == self.link.peer);
-        let revocation = own.and_then(|chain| around.held[index].replica.revoked().against(chain));
+        let own = certificate.filter(|certificate| certificate.device() == self.info.peer);
+        let revocation =
+            own.and_then(|certificate| around.held[index].replica.revoked().against(certificate));
         let revocation = revocation.map(|revocation| revocation.bytes().to_vec().into());
         self.send(index, Message::Refused { error: error.clone(), revocation });
         self.close_channel(index, error, around);
@@ -382,7 +455,7 @@ impl Connection {
     fn close_channel(&mut self, index: usize, error: Error, around: &mut Surroundings) {
         if let Some(channel) = self.channels.get_mut(&index) {
             let old = std::mem::replace(&mut channel.state, ChannelState::Refused(error.clone()));
-            end_channel(old, self.link.peer, Some(&error), &mut around.held[index], around.outputs);
+            end_channel(old, self.info.peer, Some(&error), &mut around.held[index], around.outputs);
         }
         if self.channels.values().all(|channel| matches!(channel.state, ChannelState::Refused(_))) {
             self.ending.get_or_insert(Err(error));
@@ -409,16 +482,14 @@ impl Connection {
         self.outbox = Vec::new();
     }
 
-    /// Ends every session.
+    /// Ends every exchange.
     pub(super) fn wind_up(&mut self, held: &mut [Held], outputs: &mut Vec<Output>) {
         let error = self.ending.clone().and_then(Result::err);
         for (index, channel) in &mut self.channels {
-            let reason = error.clone().unwrap_or_else(|| {
-                Error::failed("the connection was closed before the sync ended")
-            });
+            let reason = error.clone().unwrap_or_else(Self::closed_early);
             if !matches!(channel.state, ChannelState::Refused(_)) {
                 let old = std::mem::replace(&mut channel.state, ChannelState::Refused(reason));
-                end_channel(old, self.link.peer, error.as_ref(), &mut held[*index], outputs);
+                end_channel(old, self.info.peer, error.as_ref(), &mut held[*index], outputs);
             }
         }
     }
@@ -430,14 +501,14 @@ impl Connection {
         while std::mem::take(&mut progressed) && self.outbox.len() < self.pace.sizes.piece {
             for &index in &indexes {
                 let pace = self.pace;
-                let Some(session) = self.session_mut(index) else { continue };
+                let Some(exchange) = self.exchange_mut(index) else { continue };
                 if let Some(message) =
-                    session.poll(&mut around.held[index], pace, around.company[index])?
+                    exchange.poll(&mut around.held[index], pace, around.others[index])?
                 {
                     self.send(index, message);
-                    self.unanswered_ms.get_or_insert(around.now_ms);
+                    self.liveness.note_sent(around.now_ms);
                     progressed = true;
-                } else if let Some(error) = session.due_refusal(&around.held[index]) {
+                } else if let Some(error) = exchange.due_refusal(&around.held[index]) {
                     self.refuse(index, error, None, around);
                 }
                 self.report_progress(index, around);
@@ -449,11 +520,11 @@ impl Connection {
 
     fn report_progress(&mut self, index: usize, around: &mut Surroundings) {
         let long_bytes = LONG_TRANSFER_PIECES * self.pace.sizes.piece as u64;
-        if let Some((sending, (done, total))) =
-            self.session_mut(index).and_then(|session| session.progress.take())
+        if let Some(Progress { is_sending: sending, done, total }) =
+            self.exchange_mut(index).and_then(Exchange::take_progress)
             && total >= long_bytes
         {
-            let event = Event::Progress { device: self.link.peer, sending, done, total };
+            let event = Event::Progress { device: self.info.peer, sending, done, total };
             around.outputs.push(Output::Event(around.held[index].replica.id(), event));
         }
     }
@@ -461,15 +532,12 @@ impl Connection {
     /// When [`tick`](Self::tick) next has something to do.
     pub(super) fn next_tick_ms(&self) -> u64 {
         let patience = self.pace.patience_ms;
-        match self.unanswered_ms {
-            _ if self.ending.is_some() => u64::MAX,
-            _ if !self.is_member() => self.opened_ms + HANDSHAKE_PATIENCES * patience,
-            Some(since) if self.is_suspect => since + GIVE_UP_MS,
-            Some(since) if self.pinged => since + 2 * patience,
-            Some(since) => since + patience,
-            // One side asking is enough for both to hear; the other only stands in if it does not.
-            None if self.link.is_dialer => self.heard_ms + KEEP_ALIVE_MS,
-            None => self.heard_ms + KEEP_ALIVE_MS + 2 * patience,
+        if self.ending.is_some() {
+            u64::MAX
+        } else if self.is_member() {
+            self.liveness.due_ms(patience, self.info.is_dialer)
+        } else {
+            self.opened_ms + HANDSHAKE_PATIENCES * patience
         }
     }
 
@@ -484,23 +552,21 @@ impl Connection {
             } else {
                 Error::failed("the handshake timed out")
             });
-        } else if self.is_suspect {
-            self.abandon(Error::failed("the peer stopped answering"));
-        } else if self.pinged {
-            self.is_suspect = true;
-        } else {
-            Frame::Ping.append_to(&mut self.outbox);
-            // Counted from the ping, since this node may have been asleep until now.
-            (self.pinged, self.unanswered_ms) =
-                (true, Some(now_ms.saturating_sub(self.pace.patience_ms)));
+            return;
+        }
+        match self.liveness.advance(now_ms, self.pace.patience_ms) {
+            Due::Ping => Frame::Ping.append_to(&mut self.outbox),
+            Due::GiveUp => self.abandon(Error::failed("the peer stopped answering")),
+            Due::Nothing => {}
         }
     }
 }
 
 impl ChannelState {
-    pub(super) fn certificate(&self) -> Option<&Certificate> {
+    fn certificate(&self) -> Option<&Certificate> {
         match self {
-            Self::Replica(chain, _) | Self::Client { chain, .. } => Some(chain),
+            Self::Replica(exchange) => Some(exchange.certificate()),
+            Self::Client { certificate, .. } => Some(certificate),
             Self::Greeted | Self::Refused(_) => None,
         }
     }
@@ -514,8 +580,8 @@ fn end_channel(
     outputs: &mut Vec<Output>,
 ) {
     match state {
-        ChannelState::Replica(_, session) => {
-            if let Err(error) = session.end(held) {
+        ChannelState::Replica(exchange) => {
+            if let Err(error) = exchange.end(held) {
                 tracing::warn!(%error, "could not keep the progress of a cut sync");
             }
         }

@@ -1,80 +1,24 @@
 //! All of a node's replicas and connections, as one state machine without I/O.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use bayou_certs::{CollectionId, DeviceId};
 
-use super::connection::{Channel, ChannelState, Connection, Surroundings};
-use super::held::Held;
-use super::message::Message;
-use super::serve::{FinishedJob, Job};
-use super::session::Company;
-use super::syncing::{SyncId, SyncReport, Syncing};
-use crate::log::ids::ShortHash;
+use super::connection::{Connection, Surroundings};
+use super::output::{Output, SyncId};
+use super::pace::OtherExchanges;
+use super::serve::FinishedJob;
+use super::stream::{ConnectionId, ConnectionInfo, Standing, Transmit};
+use super::syncing::Syncing;
+use crate::panics::unpanicked;
+use crate::transfer::Held;
 use crate::{Error, Event, Host, Replica, Result, limits};
 
 /// How often expiry and the age of blocks are looked at while nothing else happens.
 const HOUSEKEEPING_MS: u64 = 60_000;
-/// A pull waits for another session's for at most this many times its link's patience.
+/// A pull waits for another exchange's for at most this many times its link's patience.
 const HELD_BACK_PATIENCES: u64 = 15;
-
-/// Names a connection.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
-pub struct ConnectionId(u64);
-
-/// A byte stream that is private, and whose other end has proved that it holds `peer`'s key.
-#[derive(Clone, Debug)]
-pub struct ConnectionInfo {
-    /// The device at the other end.
-    pub peer: DeviceId,
-    /// Exactly one of the two ends is the dialer.
-    pub is_dialer: bool,
-    /// Whether it is more like Bluetooth than like a LAN.
-    pub is_slow: bool,
-    /// What kind of link it is, for people.
-    pub transport: &'static str,
-    /// Where it leads, for people.
-    pub address: String,
-}
-
-/// Something for the driver to pass on, or to do.
-pub enum Output {
-    /// For the app.
-    Event(CollectionId, Event),
-    /// Rows of these tables, or with `None` of any, may have changed. Receipts may have too.
-    Changed(CollectionId, Option<BTreeSet<String>>),
-    /// The end of a call of [`Engine::sync`].
-    Synced(SyncId, Result<SyncReport>),
-    /// To be run on another thread, and the result given to [`Engine::finish_job`].
-    Job(Job),
-}
-
-/// What a connection's stream should do next.
-#[derive(Debug, PartialEq, Eq)]
-pub enum Transmit {
-    /// Nothing, until the engine has been given something else.
-    Idle,
-    /// Send these bytes, and ask again when there is room for more.
-    Bytes(Vec<u8>),
-    /// Close, once all is sent. The engine has forgotten the connection.
-    Close(Option<Error>),
-}
-
-/// Where a connection stands.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Standing {
-    /// The peer has shown a valid certificate.
-    pub is_member: bool,
-    /// The peer holds a replica, and is syncing it.
-    pub is_replica: bool,
-    /// The peer has said which collections it holds, and none is here.
-    pub is_foreign: bool,
-    /// The peer is late with a sign of life.
-    pub is_suspect: bool,
-    /// Differs between two running copies of one device.
-    pub instance: Option<u64>,
-}
 
 /// The driver gives the engine everything that happens, and after each such call:
 ///
@@ -88,12 +32,8 @@ pub struct Engine {
     host: Arc<dyn Host>,
     instance: u64,
     /// Only ever appended to, since peers know a collection by its index.
-    pub(super) held: Vec<Held>,
-    /// The revocations of each replica when its sessions were last checked against them.
-    checked_revocations: Vec<ShortHash>,
-    /// The version of each replica when its news was last passed on.
-    reported_versions: Vec<u64>,
-    pub(super) connections: BTreeMap<ConnectionId, Connection>,
+    held: Vec<Held>,
+    connections: BTreeMap<ConnectionId, Connection>,
     syncs: BTreeMap<SyncId, Syncing>,
     outputs: Vec<Output>,
     next_id: u64,
@@ -109,8 +49,6 @@ impl Engine {
             housekeeping_ms: host.elapsed_ms() + HOUSEKEEPING_MS,
             host,
             held: Vec::new(),
-            checked_revocations: Vec::new(),
-            reported_versions: Vec::new(),
             connections: BTreeMap::new(),
             syncs: BTreeMap::new(),
             outputs: Vec::new(),
@@ -124,8 +62,6 @@ impl Engine {
         if let Err(error) = replica.resume_committing() {
             tracing::warn!(%error, "could not commit the writes that were waiting");
         }
-        self.checked_revocations.push(replica.revoked().fingerprint());
-        self.reported_versions.push(0);
         self.held.push(Held::new(replica));
         let (instance, device) = (self.instance, self.device);
         for id in self.connection_ids() {
@@ -177,8 +113,8 @@ impl Engine {
 
     /// Whether any replica has tentative writes, and the number of commits over all.
     pub fn backlog(&self) -> (bool, u64) {
-        let waits = self.replicas().any(|replica| replica.meta.tentative_writes > 0);
-        (waits, self.replicas().fold(0, |sum, replica| replica.meta.commit.csn.wrapping_add(sum)))
+        let waits = self.replicas().any(|replica| replica.backlog().writes() > 0);
+        (waits, self.replicas().fold(0, |sum, replica| replica.last_commit().csn.wrapping_add(sum)))
     }
 
     /// Works on a replica, and tells peers and the app whatever came of it.
@@ -200,22 +136,19 @@ impl Engine {
         self.with_replica(id, |replica| replica.compact(keep))
     }
 
-    /// Leaves a collection for good, once `heir` holds everything, and ends its sessions.
+    /// Leaves a collection for good, once `heir` holds everything, and ends its exchanges.
     pub fn finish_retiring(&mut self, id: CollectionId, heir: DeviceId) -> Result<()> {
         self.with_replica(id, |replica| replica.finish_retiring(heir))?;
         self.recheck_certificates();
         Ok(())
     }
 
-    /// Hangs up on the peers whose session of this collection was refused, so that it is tried afresh.
+    /// Hangs up on the peers whose exchange of this collection was refused, so that it is tried afresh.
     pub fn retry_refused(&mut self, id: CollectionId) -> Result<()> {
         let index = self.index_of(id)?;
         for connection in self.connections.values_mut() {
-            if matches!(
-                connection.channels.get(&index),
-                Some(Channel { state: ChannelState::Refused(_), .. })
-            ) {
-                connection.ending.get_or_insert(Ok(()));
+            if connection.has_refused(index) {
+                connection.end(Ok(()));
             }
         }
         Ok(())
@@ -230,6 +163,19 @@ impl Engine {
         }
     }
 
+    pub(crate) fn held(&self, id: CollectionId) -> Result<&Held> {
+        Ok(&self.held[self.index_of(id)?])
+    }
+
+    /// Call [`spread_news`](Self::spread_news) after changing the replica.
+    pub(crate) fn held_mut(&mut self, id: CollectionId) -> Result<&mut Held> {
+        self.index_of(id).map(|index| &mut self.held[index])
+    }
+
+    pub(super) fn connections(&self) -> impl Iterator<Item = &Connection> {
+        self.connections.values()
+    }
+
     pub(super) fn index_of(&self, id: CollectionId) -> Result<usize> {
         let index = self.held.iter().position(|held| held.replica.id() == id);
         index.ok_or_else(|| {
@@ -238,9 +184,9 @@ impl Engine {
     }
 
     /// Starts the handshake on a new stream.
-    pub fn connect(&mut self, link: ConnectionInfo) -> ConnectionId {
+    pub fn connect(&mut self, info: ConnectionInfo) -> ConnectionId {
         let id = ConnectionId(self.fresh_id());
-        self.connections.insert(id, Connection::new(link, self.host.elapsed_ms()));
+        self.connections.insert(id, Connection::new(info, self.host.elapsed_ms()));
         let (instance, device) = (self.instance, self.device);
         self.on(id, |connection, around| {
             connection.greet(instance, device, around);
@@ -253,7 +199,7 @@ impl Engine {
     pub fn receive(&mut self, id: ConnectionId, bytes: &[u8]) {
         let now_ms = self.host.elapsed_ms();
         self.connections.entry(id).and_modify(|connection| connection.push(bytes, now_ms));
-        // One frame at a time, so that a revocation ends its sessions before they say more.
+        // One frame at a time, so that a revocation ends its exchanges before they say more.
         while self.on(id, Connection::step) == Some(true) {
             self.spread_news();
         }
@@ -264,13 +210,13 @@ impl Engine {
     /// What to send on a stream that has room.
     pub fn transmit(&mut self, id: ConnectionId) -> Transmit {
         let bytes = self.on(id, Connection::transmit).or_else(|| self.on(id, Connection::transmit));
-        // A session may have had its replica declare its reach.
+        // An exchange may have had its replica declare its reach.
         self.spread_news();
-        match (bytes, self.connections.get(&id).map(|connection| &connection.ending)) {
+        match (bytes, self.connections.get(&id).map(Connection::ending)) {
             (Some(bytes), _) if !bytes.is_empty() => Transmit::Bytes(bytes),
             (_, Some(None)) => Transmit::Idle,
             (_, ending) => {
-                let error = ending.cloned().flatten().and_then(Result::err);
+                let error = ending.flatten().cloned().and_then(Result::err);
                 self.disconnect(id, None);
                 Transmit::Close(error)
             }
@@ -279,13 +225,13 @@ impl Engine {
 
     /// Whether the engine is done with a connection, even if not all has been sent.
     pub fn is_ending(&self, id: ConnectionId) -> bool {
-        self.connections.get(&id).is_none_or(|connection| connection.ending.is_some())
+        self.connections.get(&id).is_none_or(|connection| connection.ending().is_some())
     }
 
     /// Ends a connection once what is queued has been sent.
     pub fn hang_up(&mut self, id: ConnectionId) {
         self.on(id, |connection, _| {
-            connection.ending.get_or_insert(Ok(()));
+            connection.end(Ok(()));
             Ok(())
         });
     }
@@ -293,11 +239,11 @@ impl Engine {
     /// Forgets a connection whose stream has ended, and gives the reason if there was a fault.
     pub fn disconnect(&mut self, id: ConnectionId, error: Option<Error>) -> Option<Error> {
         self.on(id, |connection, _| {
-            connection.ending.get_or_insert(error.map_or(Ok(()), Err));
+            connection.end(error.map_or(Ok(()), Err));
             Ok(())
         });
         self.spread_news();
-        self.connections.remove(&id)?.ending?.err()
+        self.connections.remove(&id)?.ending()?.clone().err()
     }
 
     /// Waits until this replica and the peer's hold the same. [`Output::Synced`] tells the end.
@@ -317,28 +263,13 @@ impl Engine {
     /// Sends a client the result of its read.
     pub fn finish_job(&mut self, FinishedJob(id, index, answer): FinishedJob) {
         let Some(connection) = self.connections.get_mut(&id) else { return };
-        if let Some(Channel { state: ChannelState::Client { is_asking, .. }, .. }) =
-            connection.channels.get_mut(&index)
-        {
-            *is_asking = false;
-            connection.send(index, Message::Answer(answer));
-        }
+        connection.answer(index, answer);
         self.shed_buffers();
     }
 
     /// Where a connection stands, if it is still known.
     pub fn standing(&self, id: ConnectionId) -> Option<Standing> {
-        let connection = self.connections.get(&id)?;
-        Some(Standing {
-            is_member: connection.is_member(),
-            is_replica: connection
-                .channels
-                .keys()
-                .any(|index| connection.session(*index).is_some()),
-            is_foreign: connection.greeting.is_some() && connection.channels.is_empty(),
-            is_suspect: connection.is_suspect,
-            instance: connection.greeting.as_ref().map(|greeting| greeting.instance),
-        })
+        self.connections.get(&id).map(Connection::standing)
     }
 
     /// What has come about since the last call.
@@ -350,14 +281,12 @@ impl Engine {
     pub fn next_tick_ms(&self) -> u64 {
         let now_ms = self.host.elapsed_ms();
         let held_back_pulls = self.connections.iter().flat_map(|(id, connection)| {
-            connection.channels.keys().filter_map(move |&index| {
-                let session = connection
-                    .session(index)
-                    .filter(|session| session.waiting_since_ms.is_some())?;
-                // One that is overdue waits for room on its stream, not for time.
-                Some(session.next_pull_ms(self.company(*id, index)))
-                    .filter(|&due_ms| due_ms >= now_ms)
+            let due = connection.exchanges().filter(|(_, exchange)| exchange.puller().is_waiting());
+            // One that is overdue waits for room on its stream, not for time.
+            due.filter_map(|(index, exchange)| {
+                exchange.puller().next_pull_ms(self.other_exchanges(*id, index))
             })
+            .filter(|&due_ms| due_ms >= now_ms)
         });
         let timers = self
             .connections
@@ -397,70 +326,61 @@ impl Engine {
         work: impl FnOnce(&mut Connection, &mut Surroundings) -> Result<R>,
     ) -> Option<R> {
         self.connections.get(&id)?;
-        let company = (0..self.held.len()).map(|index| self.company(id, index)).collect();
+        let others = (0..self.held.len()).map(|index| self.other_exchanges(id, index)).collect();
         let (now_ms, wall_secs) = (self.host.elapsed_ms(), self.host.wall_secs());
         let mut around = Surroundings {
             id,
             held: &mut self.held,
             outputs: &mut self.outputs,
-            company,
+            others,
             now_ms,
             wall_secs,
         };
         let connection = self.connections.get_mut(&id)?;
-        let result = crate::store::unpanicked(|| work(connection, &mut around));
+        let result = unpanicked(|| work(connection, &mut around));
         let result = result.inspect_err(|error| connection.fail(error.clone())).ok();
-        if connection.ending.is_some() {
+        if connection.ending().is_some() {
             connection.wind_up(&mut self.held, &mut self.outputs);
         }
         result
     }
 
-    fn company(&self, id: ConnectionId, index: usize) -> Company {
-        let mut company = Company::default();
-        let Some(own) = self.connections.get(&id) else { return company };
-        company.longest_wait_ms = HELD_BACK_PATIENCES * own.pace.patience_ms;
+    fn other_exchanges(&self, id: ConnectionId, index: usize) -> OtherExchanges {
+        let mut others = OtherExchanges::default();
+        let Some(own) = self.connections.get(&id) else { return others };
+        others.longest_wait_ms = HELD_BACK_PATIENCES * own.pace().patience_ms;
         for (_, other) in self.connections.iter().filter(|(other, _)| **other != id) {
-            let Some(session) = other.session(index).filter(|_| !other.is_suspect) else {
+            let Some(exchange) = other.exchange(index).filter(|_| !other.is_suspect()) else {
                 continue;
             };
-            let lively_until_ms =
-                session.lively_until_ms().filter(|_| own.link.is_slow || !other.link.is_slow);
-            company.pull_from_ms = company.pull_from_ms.max(lively_until_ms.unwrap_or(0));
-            company.snapshot_taken |=
-                session.receives_snapshot && lively_until_ms > Some(self.host.elapsed_ms());
-            company.has_faster_twin |=
-                own.link.is_slow && !other.link.is_slow && other.link.peer == own.link.peer;
+            let lively_until_ms = exchange
+                .puller()
+                .lively_until_ms()
+                .filter(|_| own.info().is_slow || !other.info().is_slow);
+            others.pull_from_ms = others.pull_from_ms.max(lively_until_ms.unwrap_or(0));
+            others.snapshot_taken |= exchange.puller().receives_snapshot()
+                && lively_until_ms > Some(self.host.elapsed_ms());
+            others.has_faster_twin |=
+                own.info().is_slow && !other.info().is_slow && other.info().peer == own.info().peer;
         }
-        company
+        others
     }
 
-    /// Passes on what the replicas' transactions did: to the app, and to the sessions.
-    pub(super) fn spread_news(&mut self) {
+    /// Passes on what the replicas' transactions did: to the app, and to the exchanges.
+    pub(crate) fn spread_news(&mut self) {
         for index in 0..self.held.len() {
-            if self.reported_versions[index] != self.held[index].replica.version
-                && let Err(error) = self.held[index].place_inherited()
-            {
-                tracing::warn!(%error, "could not take over the writes that this device made as a client");
-            }
-            let replica = &mut self.held[index].replica;
-            let is_changed = std::mem::replace(&mut self.reported_versions[index], replica.version)
-                != replica.version;
-            if !is_changed && replica.news.events.is_empty() {
-                continue;
-            }
-            let (id, news, revocations) =
-                (replica.id(), std::mem::take(&mut replica.news), replica.revoked().fingerprint());
-            if std::mem::replace(&mut self.checked_revocations[index], revocations) != revocations {
+            let Some(report) = self.held[index].take_report() else { continue };
+            let (id, news) = (self.held[index].replica.id(), report.news);
+            if report.has_new_revocations {
                 self.recheck_certificates();
             }
             for connection in self.connection_ids() {
                 self.on(connection, |connection, around| {
-                    if let Some(session) = connection
-                        .session_mut(index)
-                        .filter(|_| !around.company[index].has_faster_twin)
+                    if let Some(exchange) = connection
+                        .exchange_mut(index)
+                        .filter(|_| !around.others[index].has_faster_twin)
                     {
-                        session.push(&news);
+                        exchange.push(&news);
                     }
                     Ok(())
                 });

@@ -3,26 +3,25 @@
 //! Peers announce summaries, and whoever lacks something asks one of them for it. Because the
 //! receiver chooses, a payload reaches a node about once however many neighbours have it; and
 //! because anything unusable is dropped and asked for again, no state has to survive a cut.
+//!
+//! The [`Engine`] has a *connection* for each byte stream. That has a *channel* for each collection that
+//! both ends hold, and between two replicas a channel carries an *exchange*.
 
-#[path = "../bundle/parts.rs"]
-pub(crate) mod bundle;
-#[path = "../client/mod.rs"]
-pub(crate) mod client;
 mod connection;
-pub(crate) mod engine;
-#[path = "../transfer/held.rs"]
-mod held;
-#[path = "../transfer/inbox.rs"]
-mod inbox;
-#[path = "../wire/message.rs"]
-pub(crate) mod message;
-#[path = "../transfer/outgoing.rs"]
-mod outgoing;
-pub(crate) mod serve;
-#[path = "exchange.rs"]
-mod session;
-#[path = "../status.rs"]
-pub(crate) mod status;
-#[path = "../wire/summary.rs"]
-pub(crate) mod summary;
-pub(crate) mod syncing;
+mod engine;
+mod exchange;
+mod leveller;
+mod liveness;
+mod output;
+mod pace;
+mod puller;
+mod sender;
+mod serve;
+mod status;
+mod stream;
+mod syncing;
+
+pub use self::engine::Engine;
+pub use self::output::{Output, SyncId, SyncReport};
+pub use self::serve::{FinishedJob, Job};
+pub use self::stream::{ConnectionId, ConnectionInfo, Standing, Transmit};

@@ -2,13 +2,13 @@
 
 use bayou_certs::{Certificate, Rights};
 
-use super::engine::ConnectionId;
-use super::message::{Answer, Ask, Lookup, RunState};
+use super::stream::ConnectionId;
 use crate::budget::Budget;
+use crate::contents::Moment;
 use crate::log::ids::Head;
 use crate::log::run::Run;
 use crate::replica::next_stamp;
-use crate::store::Snapshot;
+use crate::wire::message::{Answer, Ask, Lookup, RunState};
 use crate::{Error, ErrorKind, Reading, Replica, Result, View, limits, row};
 
 /// A client's query gets this many times the budget of a write: about two seconds.
@@ -66,10 +66,10 @@ pub(super) fn serve(replica: &mut Replica, client: &Certificate, ask: Ask) -> Re
         })),
         Ask::Prepare { needs, procedures, saved } => Served::Later(Box::new(move || {
             reader.read(View::Full, |reading| {
-                let now = reading.snapshot();
+                let now = reading.moment();
                 reading.holds(&needs)?;
                 Ok(Answer::Prepared {
-                    stamp: next_stamp(host.wall_us(), now.meta.highest_stamp),
+                    stamp: next_stamp(host.wall_us(), now.pending.backlog().highest_stamp()),
                     procedures: procedures
                         .iter()
                         .map(|name| reading.procedure_hash(name))
@@ -83,12 +83,9 @@ pub(super) fn serve(replica: &mut Replica, client: &Certificate, ask: Ask) -> Re
         })),
         Ask::Offer(bytes) => {
             let run = Run::parse(replica.id(), bytes.into_vec())?;
-            replica.transact(|txn| {
-                txn.set_courier(client);
-                txn.check_active().and_then(|()| txn.admit(&run))
-            })?;
+            replica.admit_offered(&run, client)?;
             Served::Now(Answer::Offered(run_state(
-                &*replica.store.snapshot()?,
+                &*replica.moment()?,
                 run.first_seq(),
                 &run.head,
             )?))
@@ -116,12 +113,12 @@ fn look_up(reading: &Reading, lookup: &Lookup) -> Result<Vec<String>> {
     Ok(rows)
 }
 
-fn run_state(now: &Snapshot, first_seq: u64, head: &Head) -> Result<RunState> {
-    Ok(if now.tables.holds(head)? {
+fn run_state(now: &Moment, first_seq: u64, head: &Head) -> Result<RunState> {
+    Ok(if now.pending.holds(head)? {
         RunState::Held
-    } else if now.tables.has_displaced(first_seq, head)? {
+    } else if now.has_displaced(first_seq, head)? {
         RunState::Forked
-    } else if now.tables.has_committed(head)? {
+    } else if now.state.committed().has_committed(head)? {
         RunState::Committed
     } else {
         RunState::Missing

@@ -15,7 +15,7 @@ use crate::log::block::SignedHeader;
 use crate::log::ids::hash_of;
 use crate::log::op::Op;
 use crate::log::run::Run;
-use crate::sync::message::{Frame, Message, Piece};
+use crate::wire::message::{Frame, Message, Piece};
 use crate::{Draft, Error, Ticket, Token, View, Write, WriteId, codec, limits};
 
 /// A group of parsers.
@@ -143,16 +143,8 @@ impl Stage {
             );
             samples.extend([chosen(0, frames[4..].concat()), chosen(4, sent)]);
         }
-        let (run, _) = self
-            .world
-            .replica(2)
-            .store
-            .snapshot()
-            .unwrap()
-            .tables
-            .run_after(self.world.root.collection(), None)
-            .unwrap()
-            .unwrap();
+        let (run, _) =
+            self.world.replica(2).moment().unwrap().pending.next_run(&mut None).unwrap().unwrap();
         samples.push(chosen(2, &run.bytes()[..run.bytes().len() - 64]));
         samples
     }
@@ -186,7 +178,7 @@ impl Stage {
         ];
         let summary = (
             self.world.root.collection(),
-            crate::sync::summary::Summary::of(self.world.replica(2)),
+            crate::wire::summary::Summary::of(self.world.replica(2)),
         );
         let binary = [
             chosen(4, codec::encode(&ticket)),
@@ -200,7 +192,7 @@ impl Stage {
 
     fn wire(&mut self, choice: u8, bytes: &[u8]) {
         let (version, collection) =
-            (self.world.replica(VICTIM).version, self.world.root.collection());
+            (self.world.replica(VICTIM).version(), self.world.root.collection());
         match choice {
             0 => self.hear(&[&self.handshake, bytes].concat()),
             1 => self.hear_parcel(bytes),
@@ -210,7 +202,7 @@ impl Stage {
                     .sign(&hash_of("bayou run", &[collection.as_bytes(), bytes]));
                 let signed = [bytes, &signature].concat();
                 drop((SignedHeader::parse(collection, &signed), Run::peek(&signed)));
-                self.hear_parcel(&codec::encode(&crate::sync::message::Parcel::Runs(vec![
+                self.hear_parcel(&codec::encode(&crate::wire::message::Parcel::Runs(vec![
                     serde_bytes::Bytes::new(&signed),
                 ])));
             }
@@ -223,7 +215,7 @@ impl Stage {
             }
             _ => self.hear(bytes),
         }
-        if self.world.replica(VICTIM).version != version {
+        if self.world.replica(VICTIM).version() != version {
             self.world.read(VICTIM, View::Full, |reading| reading.verify());
             self.world.stop(VICTIM);
             self.world.nodes[VICTIM].disk = MemoryDisk::holding(self.victim.clone());
@@ -316,9 +308,8 @@ impl Stage {
         let Ok(drafts) = drafts else { return };
         assert!(drafts.iter().all(|draft| draft.size() <= limits::RUN_BYTES));
         let undo = Error::not_found("only rehearsed");
-        let rehearsed = self.world.with_replica(VICTIM, |replica| {
-            replica.transact(|txn| txn.author(&drafts).and(Err::<(), _>(undo.clone())))
-        });
+        let rehearsed =
+            self.world.with_replica(VICTIM, |replica| replica.rehearse(&drafts, undo.clone()));
         assert_eq!(rehearsed, Err(undo), "a write that was accepted could not be run");
     }
 }

@@ -25,15 +25,4 @@ pub(crate) use self::{
 };
 pub use crate::procedure::HOSTILE;
 
-thread_local! {
-    static CAUGHT_PANICS: std::cell::Cell<u64> = const { std::cell::Cell::new(0) };
-}
-
-/// The product turns a panic into an error, which must not hide it from a test.
-pub(crate) fn note_panic() {
-    CAUGHT_PANICS.set(caught_panics() + 1);
-}
-
-pub(crate) fn caught_panics() -> u64 {
-    CAUGHT_PANICS.get()
-}
+pub(crate) use crate::panics::caught_panics;

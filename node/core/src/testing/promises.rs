@@ -7,15 +7,15 @@ use std::sync::Arc;
 use super::World;
 use super::model::{Action, Rows};
 use super::replay::{Replay, Turn, takes_effect};
+use crate::chain::StoredBlock;
+use crate::contents::Moment;
 use crate::log::block::{SignedHeader, Verdicts};
 use crate::log::ids::{Hash, LogId, Position};
 use crate::log::marks::Mark;
 use crate::log::op::{Op, Redo};
 use crate::log::run::Run;
+use crate::revoked::Revoked;
 use crate::state::cell::{self, Failure};
-use crate::state::view::StateAt;
-use crate::store::Snapshot;
-use crate::store::lookup::StoredBlock;
 use crate::{Draft, Event, Outcome, Receipt, Replica, View, WriteId, codec};
 
 /// What a node was last seen to have.
@@ -183,16 +183,16 @@ impl Promises {
 
     pub(super) fn check(&mut self, world: &mut World, node: usize) {
         if world.nodes[node].engine.is_none()
-            || world.disk(node).is_failing() && world.replica(node).store.snapshot().is_err()
+            || world.disk(node).is_failing() && world.replica(node).moment().is_err()
         {
             return;
         }
         let (before, version) =
-            (self.seen.remove(&node).unwrap_or_default(), world.replica(node).version);
-        let now = world.replica(node).store.snapshot().unwrap();
+            (self.seen.remove(&node).unwrap_or_default(), world.replica(node).version());
+        let now = world.replica(node).moment().unwrap();
         if before.version == Some(version)
-            && now.meta.commit == world.replica(node).meta.commit
-            && now.meta.tips == world.replica(node).meta.tips
+            && now.chain.last() == world.replica(node).last_commit()
+            && now.pending.backlog().tips() == world.replica(node).backlog().tips()
         {
             self.seen.insert(node, before);
             return;
@@ -220,7 +220,7 @@ impl Promises {
             version: Some(version),
             accounted,
             replay: full,
-            base_height: now.meta.base.height,
+            base_height: now.chain.base().height,
             backups: world.nodes[node].host.backups.lock().unwrap().len(),
             ..Seen::default()
         };
@@ -235,16 +235,15 @@ impl Promises {
         self.seen.insert(node, after);
     }
 
-    fn replay_blocks(&mut self, world: &World, now: &Snapshot) -> Rc<Replay> {
-        let (mut unknown, mut hash) = (Vec::new(), now.meta.commit.hash);
-        for height in (1..=now.meta.commit.height).rev() {
+    fn replay_blocks(&mut self, world: &World, now: &Moment) -> Rc<Replay> {
+        let (mut unknown, mut hash) = (Vec::new(), now.chain.last().hash);
+        for height in (1..=now.chain.last().height).rev() {
             if self.after_block.contains_key(&hash) {
                 break;
             }
             let stored = now
-                .tables
-                .blocks
-                .get(&height.to_be_bytes())
+                .chain
+                .block(height)
                 .unwrap()
                 .expect("a block is seen before it is compacted")
                 .to_vec();
@@ -264,7 +263,7 @@ impl Promises {
                     (run.unwrap(), codec::decode(entry.verdicts, "verdicts").unwrap());
                 let is_denied = verdicts.of(0).outcome() == Outcome::Denied;
                 if is_denied && !self.has_revocations {
-                    self.check_denial(world, now, &run, header.header.time_secs);
+                    self.check_denial(now, &run, header.header.time_secs);
                 }
                 for (index, outcome) in
                     self.replay_run(next, &run, is_denied, Some(header.header.height))
@@ -287,18 +286,20 @@ impl Promises {
         &mut self,
         world: &World,
         node: usize,
-        now: &Snapshot,
+        now: &Moment,
         committed: &Replay,
     ) -> Replay {
         let (mut replay, mut after, root) = (committed.clone(), None, &world.root);
-        let revoked =
-            if self.has_revocations { now.tables.revocations(root).unwrap() } else { Vec::new() };
-        while let Some((run, _)) = now.tables.run_after(root.collection(), after).unwrap() {
-            after = Some(run.head.run_key());
+        let revoked = if self.has_revocations {
+            Revoked::load(&now.local, root).unwrap()
+        } else {
+            Revoked::default()
+        };
+        let revoked = Vec::from_iter(revoked.apart_from(&[]));
+        while let Some((run, _)) = now.pending.next_run(&mut after).unwrap() {
             let is_denied = !revoked.is_empty() && {
                 let chain = now
-                    .tables
-                    .chain_of(root, run.head.log)
+                    .certificate_of(run.head.log)
                     .unwrap_or_else(|error| panic!("node {node}: {error}"));
                 revoked.iter().any(|revocation| revocation.voids(&chain))
             };
@@ -359,9 +360,10 @@ impl Promises {
     }
 
     /// The actions that the error log lists with their content, as lost or as part of a denied listing.
-    fn listed(&self, now: &Snapshot) -> Vec<usize> {
+    fn listed(&self, now: &Moment) -> Vec<usize> {
         let mut listed = Vec::new();
-        StateAt::new(&now.tables, &now.meta, Position::END)
+        now.state
+            .at(Position::END)
             .scan_tag(cell::FAILURE, &mut |_, value| {
                 let mut bytes =
                     Failure::decode(value)?.listing.map_or(&[][..], |listing| listing.op);
@@ -376,8 +378,8 @@ impl Promises {
     }
 
     /// With nobody revoked, only expiry can deny a write.
-    fn check_denial(&self, world: &World, now: &Snapshot, run: &Run, block_secs: u64) {
-        let expires = now.tables.chain_of(&world.root, run.head.log).unwrap().expires();
+    fn check_denial(&self, now: &Moment, run: &Run, block_secs: u64) {
+        let expires = now.certificate_of(run.head.log).unwrap().expires();
         let id = run.id(0);
         assert!(
             expires.is_some_and(|secs| secs <= block_secs),
@@ -447,20 +449,20 @@ impl Promises {
         );
         let kept = world.nodes[node].host.backups.lock().unwrap()[before.backups].clone();
         let backup = Replica::open(world.replica(node).device().clone(), Arc::new(kept)).unwrap();
-        let old = backup.store.snapshot().unwrap();
+        let old = backup.moment().unwrap();
         assert_eq!(
             rows_at(&old, Position::COMMITTED),
-            self.after_block[&old.meta.commit.hash].rows
+            self.after_block[&old.chain.last().hash].rows
         );
         assert_eq!(backup.reader().read(View::Full, |reading| reading.verify()).err(), None);
     }
 
-    fn check_nothing_vanished(&self, node: usize, before: &Seen, after: &Seen, now: &Snapshot) {
+    fn check_nothing_vanished(&self, node: usize, before: &Seen, after: &Seen, now: &Moment) {
         let is_extension = after.replay.blocks.starts_with(&before.replay.blocks);
         assert!(is_extension || self.is_disturbed, "node {node}: a commit was taken back");
         for action in before.accounted.difference(&after.accounted) {
             let was = before.replay.done.get(action);
-            let took_snapshot = now.meta.base.height > 0;
+            let took_snapshot = now.chain.base().height > 0;
             // These are the two limits that the manual states: a rival chain can leave only the rows of
             // writes that were compacted, and a snapshot can hide that a log had forked.
             let was_compacted = !is_extension
@@ -496,7 +498,7 @@ impl Promises {
         let held: BTreeSet<WriteId> = after.replay.done.values().map(|(id, ..)| *id).collect();
         after.told.retain(|id, _| held.contains(id));
         // What a failed commit would have told is lost with it.
-        if world.replica(node).store.openings() > 1 {
+        if world.replica(node).openings() > 1 {
             after.told.clear();
         }
         for (action, &(id, outcome, height)) in &after.replay.done {
@@ -533,9 +535,10 @@ fn is_row_listing(reason: &str) -> bool {
     reason.starts_with("this is how it stood")
 }
 
-fn rows_at(now: &Snapshot, position: Position) -> Rows {
+fn rows_at(now: &Moment, position: Position) -> Rows {
     let mut rows = Rows::new();
-    StateAt::new(&now.tables, &now.meta, position)
+    now.state
+        .at(position)
         .scan(&[cell::FIRST_ROW], None, &mut |cell, row| {
             let (table, key) = cell::as_row(cell).unwrap();
             rows.insert((table.into(), key.into()), serde_json::from_slice(row).unwrap());

@@ -248,7 +248,7 @@ pub(crate) fn link_from(peer: DeviceId) -> ConnectionInfo {
 
 /// Splits what an engine transmits, which is whole frames, perhaps after the preamble.
 pub(crate) fn frames_of(bytes: &[u8]) -> Vec<Vec<u8>> {
-    let preamble = crate::sync::message::preamble();
+    let preamble = crate::wire::message::preamble();
     let mut rest = bytes.strip_prefix(preamble.as_slice()).unwrap_or(bytes);
     let mut frames = if rest.len() < bytes.len() { vec![preamble] } else { Vec::new() };
     while let Some(length) = rest.first_chunk() {

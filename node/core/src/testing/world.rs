@@ -9,10 +9,10 @@ use bayou_certs::{Certificate, CollectionId, DeviceId, DeviceKey, Root, Terms};
 use super::host::SimulatedHost;
 use super::wires::{Ends, Happening, Wire};
 use super::{Files, MemoryDisk};
+use crate::chain::StoredBlock;
 use crate::replica::Admission;
-use crate::store::lookup::StoredBlock;
-use crate::sync::message::Want;
-use crate::sync::summary::Summary;
+use crate::wire::message::Want;
+use crate::wire::summary::Summary;
 use crate::{
     Batch, Client, Device, Draft, Engine, Event, Host, Level, Reading, Receipt, Replica, Result,
     Retention, Row, Status, SyncId, SyncReport, View, Write, WriteId,
@@ -282,7 +282,7 @@ impl World {
     }
 
     pub fn csn(&self, node: usize) -> u64 {
-        self.replica(node).meta.commit.csn
+        self.replica(node).last_commit().csn
     }
 
     pub fn take_events(&mut self, node: usize) -> Vec<Event> {
@@ -348,9 +348,9 @@ impl World {
     pub fn hand_run(&mut self, from: usize, to: usize) -> bool {
         let wants =
             Summary::of(self.replica(from)).wanted_by(self.replica(to), &BTreeSet::new()).unwrap();
-        let now = self.replica(from).store.snapshot().unwrap();
+        let now = self.replica(from).moment().unwrap();
         let next = |want: &Want| {
-            now.tables
+            now.pending
                 .runs_from(WriteId { log: want.log, seq: want.after + 1 })
                 .unwrap()
                 .next()
@@ -359,24 +359,19 @@ impl World {
                 .1
         };
         let Some(key) = wants.iter().map(next).min() else { return false };
-        let (run, _) = now.tables.run(self.root.collection(), key).unwrap().unwrap();
-        assert_eq!(
-            self.with_replica(to, |replica| replica.transact(|txn| txn.admit(&run))),
-            Ok(Admission::Taken)
-        );
+        let (run, _) = now.pending.run(key).unwrap().unwrap();
+        assert_eq!(self.with_replica(to, |replica| replica.admit(&run)), Ok(Admission::Taken));
         true
     }
 
     /// Hands a node its next block, with no session.
     pub fn hand_block(&mut self, from: usize, to: usize) {
         let (now, height) =
-            (self.replica(from).store.snapshot().unwrap(), self.replica(to).meta.commit.height + 1);
-        let stored = now.tables.blocks.get(&height.to_be_bytes()).unwrap().unwrap();
+            (self.replica(from).moment().unwrap(), self.replica(to).last_commit().height + 1);
+        let stored = now.chain.block(height).unwrap().unwrap();
         let blocks = vec![StoredBlock::decode(&stored).unwrap()];
-        self.with_replica(to, |replica| {
-            replica.transact(|txn| txn.receive_blocks(&blocks, &now.meta.commit))
-        })
-        .unwrap();
+        self.with_replica(to, |replica| replica.receive_blocks(&blocks, &now.chain.last()))
+            .unwrap();
     }
 
     /// Carries a bundle, and gives its parts in order.

@@ -92,11 +92,15 @@ fn a_member_cannot_stop_the_primary_with_its_own_blocks_or_with_forged_ones() {
         let mut heads = Vec::new();
         for _ in 0..40 {
             world.write(0, increment());
-            heads.push(world.replica(0).meta.head.clone());
+            heads.push(
+                world.replica(0).moment().unwrap().chain.last_header().unwrap().unwrap().bytes,
+            );
         }
         let (old, recent) = (heads.into_iter().map(Some), std::iter::repeat_n(None, 20));
         for head in old.chain(recent) {
-            let mut head = head.unwrap_or_else(|| world.replica(0).meta.head.clone());
+            let mut head = head.unwrap_or_else(|| {
+                world.replica(0).moment().unwrap().chain.last_header().unwrap().unwrap().bytes
+            });
             let declare = |abandoned: &[u8]| Draft::new(&Op::Void { runs: Vec::new(), abandoned });
             let genuine = declare(&head).unwrap();
             *head.last_mut().unwrap() ^= 1;

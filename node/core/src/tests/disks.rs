@@ -262,13 +262,13 @@ fn salvage_does_not_let_a_stale_record_of_the_journal_hide_a_block_of_the_same_h
 fn a_store_that_is_salvaged_or_has_panicked_commits_nothing_as_it_closes() {
     let mut world = synced(1);
     let (files, device) = (crashed_at(&mut world, 3), world.replica(0).device().clone());
-    for open in [Store::open_damaged, |disk, device: &_| {
-        let store = Store::open(disk, device)?;
+    for open in [Store::<()>::open_damaged, |disk, cache_bytes| {
+        let store = Store::open(disk, cache_bytes, [0; 16])?;
         store.guarded::<()>(|| std::panic::resume_unwind(Box::new(()))).unwrap_err();
         Ok(store)
     }] {
         let disk = MemoryDisk::holding(files.clone());
-        let store = open(std::sync::Arc::new(disk.clone()), &device).unwrap();
+        let store = open(std::sync::Arc::new(disk.clone()), device.cache_bytes).unwrap();
         let opened = disk.files();
         store.close();
         assert!(disk.files() == opened);
@@ -330,12 +330,12 @@ fn a_reader_that_cannot_write_pages_out_leaves_the_store_open() {
         (0..600).map(|n| put(&n.to_string(), letters(&mut random, 1000))).collect();
     world.write_all(0, &writes).unwrap();
     crashed_at(&mut world, 2);
-    let openings = world.replica(0).store.openings();
+    let openings = world.replica(0).openings();
     world.disk(0).fail_after(0, u32::MAX);
     for _ in 0..2 {
         assert_eq!(world.query(0, View::Full, "SELECT * FROM t").len(), 601);
     }
-    assert_eq!(world.replica(0).store.openings(), openings);
+    assert_eq!(world.replica(0).openings(), openings);
 }
 
 #[test]
@@ -399,12 +399,12 @@ fn a_snapshot_kept_for_a_peer_is_not_used_after_its_store_was_reopened() {
     world.cut(wire);
 
     world.write(0, increment());
-    let openings = world.replica(0).store.openings();
+    let openings = world.replica(0).openings();
     world.disk(0).fail_after(0, u32::MAX);
     world.write_all(0, &[increment()]).unwrap_err();
     world.disk(0).mend();
     world.write(0, increment());
-    assert!(world.replica(0).store.openings() > openings);
+    assert!(world.replica(0).openings() > openings);
     assert!(world.sync(1, 0).unwrap().snapshot);
     world.assert_agree(&[0, 1]);
 }

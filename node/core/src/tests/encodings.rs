@@ -9,9 +9,9 @@ use serde_bytes::{ByteBuf, Bytes};
 use crate::log::block::{Block, BlockEntry, Carried, MergedRow, RoleChange, Verdict};
 use crate::log::ids::{Commit, Head, LogId, Term};
 use crate::log::op::{Change, Check, Data, IndexSpec, Merge, Op, Redo, Update};
-use crate::replica::snapshot::{Cells, Offer};
-use crate::replica::standoff::Stakes;
-use crate::sync::message::{
+use crate::recovery::Stakes;
+use crate::staging::{Cells, Offer};
+use crate::wire::message::{
     Answer, Ask, Frame, Lookup, Message, Parcel, Piece, Pull, RunState, Want,
 };
 use crate::{Error, ErrorKind, Frontier, Guarantees, Outcome, Receipt, Token, View, codec};

@@ -240,12 +240,9 @@ fn a_newer_format_is_refused_with_a_message() {
     errors.push(crate::log::block::SignedHeader::parse(collection, &[3; 100]).unwrap_err());
     world
         .with_replica(1, |replica| {
-            replica.transact(|txn| {
-                txn.changed = true;
-                txn.layer
-                    .tables
-                    .local
-                    .put_record(crate::store::tables::local::FORMAT, &3_u32.to_be_bytes())
+            replica.store().write(|txn| {
+                crate::store::Tables::open(&txn, crate::store::names::LOCAL)?
+                    .put_record(crate::store::names::local::FORMAT, &3_u32.to_be_bytes())
             })
         })
         .unwrap();

@@ -12,11 +12,11 @@ use crate::log::ids::{Head, Term};
 use crate::log::lineage::appoint;
 use crate::log::op::{Change, Data, Draft, Op, Update};
 use crate::log::run::{Opening, Predecessor, Run, RunHeader};
-use crate::replica::snapshot::{Cells, Offer};
+use crate::staging::{Cells, Offer};
 use crate::state::digest::Digest;
-use crate::sync::message::{self, Frame, Message, Parcel, Piece};
-use crate::sync::summary::Summary;
 use crate::testing::{Line, World, frames_of, link_from};
+use crate::wire::message::{self, Frame, Message, Parcel, Piece};
+use crate::wire::summary::Summary;
 use crate::{ConnectionId, Error, ErrorKind, Level, Outcome, Transmit, codec, limits};
 
 const PRIMARY: usize = 0;
@@ -106,10 +106,10 @@ impl Rogue {
 
 fn last_run(world: &World, node: usize) -> Run {
     let (now, tip) = (
-        world.replica(node).store.snapshot().unwrap(),
-        world.replica(node).meta.own_log.unwrap().0,
+        world.replica(node).moment().unwrap(),
+        world.replica(node).moment().unwrap().own.log.unwrap().0,
     );
-    now.tables.run(world.root.collection(), tip.run_key()).unwrap().unwrap().0
+    now.pending.run(tip.run_key()).unwrap().unwrap().0
 }
 
 fn raw_put(row: &str) -> Draft {
@@ -236,7 +236,7 @@ fn a_members_own_run_must_be_well_formed_and_within_its_rights() {
         [free + 2, free, free + 1, (1 << 63) - 1].map(|stamp| signed(&rogue, stamp, raw_put("{}")));
     rogue.send_runs(&runs.each_ref().map(Run::bytes)).unwrap();
     assert_eq!(
-        rogue.world.replica(VICTIM).meta.highest_stamp,
+        rogue.world.replica(VICTIM).backlog().highest_stamp(),
         free + 1,
         "the clock can only be walked up"
     );
@@ -250,7 +250,7 @@ fn a_members_own_run_must_be_well_formed_and_within_its_rights() {
 
 /// The header of a block that would follow the victim's last.
 fn next_header(world: &World, run: Option<&Head>, verdicts: &[u8]) -> BlockHeader {
-    let last = world.replica(VICTIM).meta.head(world.root.collection()).unwrap().unwrap();
+    let last = world.replica(VICTIM).moment().unwrap().chain.last_header().unwrap().unwrap();
     let mut body = BodyHasher::default();
     run.inspect(|run| body.add(&run.hash, verdicts));
     BlockHeader {
@@ -317,7 +317,8 @@ fn a_snapshot_must_be_the_state_that_the_primary_signed() {
     for is_own_header in [true, false] {
         let mut world = synced(3);
         world.write(PRIMARY, put("k", 1));
-        let mut head = world.replica(PRIMARY).meta.head(world.root.collection()).unwrap().unwrap();
+        let mut head =
+            world.replica(PRIMARY).moment().unwrap().chain.last_header().unwrap().unwrap();
         if is_own_header {
             let mut digest = Digest::default();
             digest.insert(cells[0].0, cells[0].1);
@@ -331,15 +332,8 @@ fn a_snapshot_must_be_the_state_that_the_primary_signed() {
             )
             .unwrap();
         }
-        let lineage = world
-            .replica(PRIMARY)
-            .store
-            .snapshot()
-            .unwrap()
-            .tables
-            .lineage(&world.root)
-            .unwrap()
-            .headers();
+        let now = world.replica(PRIMARY).moment().unwrap();
+        let lineage = now.chain.lineage(&now.local).unwrap().headers();
         let reason = if is_own_header {
             "not signed by the primary"
         } else {
@@ -409,7 +403,7 @@ fn a_forked_run_with_the_highest_stamp_does_not_strand_those_who_saw_it() {
     let [shown, committed] =
         [highest, 1].map(|stamp| opening_run(&world, &key, chain.bytes(), stamp, raw_put("{}")));
     for (node, run) in [(VICTIM, shown), (PRIMARY, committed)] {
-        world.with_replica(node, |replica| replica.transact(|txn| txn.admit(&run))).unwrap();
+        world.with_replica(node, |replica| replica.admit(&run)).unwrap();
     }
     let receipt = world.write(VICTIM, put("own", 1));
     world.sync(VICTIM, PRIMARY).unwrap();
@@ -444,8 +438,10 @@ fn a_member_cannot_spoil_a_snapshot_that_another_is_sending() {
         )
         .unwrap();
     world.compact(PRIMARY, 0).unwrap();
-    let (commit, wire) =
-        (world.replica(PRIMARY).meta.commit.hash, world.connect(VICTIM, PRIMARY, Line::BLUETOOTH));
+    let (commit, wire) = (
+        world.replica(PRIMARY).last_commit().hash,
+        world.connect(VICTIM, PRIMARY, Line::BLUETOOTH),
+    );
     world.run_for(1_500_000);
     let mut rogue = Rogue::member(world);
     let cells = vec![(Bytes::new(b"zz"), Bytes::new(b"junk"))];

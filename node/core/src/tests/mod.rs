@@ -65,8 +65,8 @@ impl World {
     fn assert_agree(&self, nodes: &[usize]) {
         for &node in nodes {
             assert_eq!(
-                self.replica(node).meta.commit,
-                self.replica(nodes[0]).meta.commit,
+                self.replica(node).last_commit(),
+                self.replica(nodes[0]).last_commit(),
                 "node {node}"
             );
             assert_eq!(self.status(node).tentative, 0, "node {node}");

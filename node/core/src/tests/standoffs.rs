@@ -211,11 +211,14 @@ fn a_full_bundle_from_the_winning_chain_is_accepted_by_the_loser() {
 
         for reader in [0, 2] {
             world.carry_all(late, reader, part_bytes).unwrap();
-            assert_eq!(world.replica(reader).meta.commit, world.replica(1).meta.commit);
+            assert_eq!(world.replica(reader).last_commit(), world.replica(1).last_commit());
             assert_eq!(["theirs", "tentative"].map(|key| world.value(reader, key)), [1, 1]);
             world.read(reader, View::Full, |reading| reading.verify());
         }
-        assert!(world.replica(2).meta.base.height == 0, "one that is only behind takes the blocks");
+        assert!(
+            world.replica(2).moment().unwrap().chain.base().height == 0,
+            "one that is only behind takes the blocks"
+        );
         world.sync_all();
         assert_eq!(world.value(1, "counter"), 1);
     }
@@ -271,7 +274,7 @@ fn writes_that_each_open_a_log_take_linear_space_and_keep_their_order() {
             world.nodes[1].host.markers.lock().unwrap().clear();
             world.write(1, put("k", number));
         }
-        world.replica(1).meta.tentative_bytes
+        world.replica(1).backlog().bytes()
     });
     assert!(sizes[1] < sizes[0] * 21 / 10, "{sizes:?}");
     world.sync(1, 0).unwrap();

@@ -129,7 +129,7 @@ fn a_session_cut_after_any_frame_converges_and_goes_quiet() {
         world.run_until_quiet();
         let (sent, states) = (
             world.sent_bytes,
-            [1, 2].map(|node| crate::sync::summary::Summary::of(world.replica(node))),
+            [1, 2].map(|node| crate::wire::summary::Summary::of(world.replica(node))),
         );
         assert_eq!(
             (&states[0], world.value(2, "counter")),

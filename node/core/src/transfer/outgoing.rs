@@ -7,16 +7,15 @@ use std::sync::Arc;
 use serde_bytes::{ByteBuf, Bytes};
 
 use super::held::Held;
-use super::message::{Parcel, Piece, Pull, Want};
-use super::summary::Summary;
-use crate::log::block::{Carried, SignedHeader};
+use crate::chain::StoredBlock;
+use crate::contents::Moment;
+use crate::log::block::Carried;
 use crate::log::ids::{LogId, RunKey, ShortHash, WriteId, short};
 use crate::log::run::Run;
-use crate::replica::snapshot::{Cells, Offer, RIVAL_BLOCKS};
-use crate::session::is_off_chain;
-use crate::store::Snapshot;
-use crate::store::lookup::StoredBlock;
+use crate::staging::{Cells, Offer, RIVAL_BLOCKS};
 use crate::store::table::after_key;
+use crate::wire::message::{Parcel, Piece, Pull, Want};
+use crate::wire::summary::Summary;
 use crate::{Error, Level, Replica, Result, codec, limits};
 
 /// Blocks of more than this give way to a snapshot that is less than half their size.
@@ -26,26 +25,26 @@ const UNSENT_PUSHED_BLOCKS: usize = 8;
 /// A guess, for progress bars only.
 const TYPICAL_RUN_BYTES: u64 = 256;
 
-pub(super) const NO_HEIGHTS: RangeInclusive<u64> = RangeInclusive::new(1, 0);
+pub(crate) const NO_HEIGHTS: RangeInclusive<u64> = RangeInclusive::new(1, 0);
 
 /// How much goes in one parcel, before compression, and in one piece.
 #[derive(Clone, Copy, Debug)]
-pub(super) struct Sizes {
+pub(crate) struct Sizes {
     pub parcel: usize,
     pub piece: usize,
 }
 
 impl Sizes {
-    pub(super) const FAST: Self = Self { parcel: 512 << 10, piece: 256 << 10 };
+    pub(crate) const FAST: Self = Self { parcel: 512 << 10, piece: 256 << 10 };
     /// A piece takes a tenth of a second at 22 KB/s, and a cut loses at most that.
-    pub(super) const SLOW: Self = Self { parcel: 32 << 10, piece: 2 << 10 };
+    pub(crate) const SLOW: Self = Self { parcel: 32 << 10, piece: 2 << 10 };
 }
 
-pub(super) struct Outgoing {
+pub(crate) struct Outgoing {
     /// Encoded parcels that go first.
     ready: VecDeque<Vec<u8>>,
     /// A snapshot, and the last cell that was sent of it.
-    snapshot: Option<(Arc<Snapshot>, Vec<u8>)>,
+    snapshot: Option<(Arc<Moment>, Vec<u8>)>,
     heights: RangeInclusive<u64>,
     runs: VecDeque<RunKey>,
     /// The peer holds each of these logs this far, so commit notices will do.
@@ -70,7 +69,7 @@ struct Cutting {
 
 impl Outgoing {
     /// Sends blocks and runs that the peer has not asked for.
-    pub(super) fn push(
+    pub(crate) fn push(
         peer: &Summary,
         heights: RangeInclusive<u64>,
         runs: impl Into<VecDeque<RunKey>>,
@@ -91,34 +90,35 @@ impl Outgoing {
     }
 
     /// For a peer that could not read the runs of a higher level.
-    pub(super) fn limit_to(&mut self, level: Level) {
+    pub(crate) fn limit_to(&mut self, level: Level) {
         self.highest_level = level;
     }
 
-    pub(super) fn has_room_for_blocks(&self) -> bool {
+    pub(crate) fn has_room_for_blocks(&self) -> bool {
         !self.was_pulled && self.heights.clone().nth(UNSENT_PUSHED_BLOCKS).is_none()
     }
 
     /// Adds to a push the blocks that follow those it has.
-    pub(super) fn add_blocks(&mut self, heights: RangeInclusive<u64>) {
+    pub(crate) fn add_blocks(&mut self, heights: RangeInclusive<u64>) {
         let unsent = if self.heights.is_empty() { &heights } else { &self.heights };
         self.heights = *unsent.start()..=*heights.end();
     }
 
     /// Answers a pull with at most `most_runs` tentative runs; the peer asks again for the rest.
-    pub(super) fn answer(
+    pub(crate) fn answer(
         held: &mut Held,
         peer: &Summary,
         pull: Pull,
         most_runs: usize,
     ) -> Result<Self> {
-        let now = held.replica.store.snapshot()?;
+        let now = held.replica.moment()?;
         held.drop_dead_pins();
-        let (runs, head) = (wanted_runs(&now, &pull.wants, most_runs)?, now.meta.commit);
+        let (runs, head) = (wanted_runs(&now, &pull.wants, most_runs)?, now.chain.last());
         let run_bytes = now
-            .meta
-            .tentative_bytes
-            .checked_div(now.tables.runs.len()?)
+            .pending
+            .backlog()
+            .bytes()
+            .checked_div(now.pending.run_count()?)
             .unwrap_or(TYPICAL_RUN_BYTES);
         let first_height = if head.outranks(&peer.commit) {
             peer.commit.height.saturating_add(1)
@@ -141,32 +141,26 @@ impl Outgoing {
     /// Chooses between blocks and a snapshot.
     fn plan_commits(
         &mut self,
-        held: &mut Held,
-        now: &Arc<Snapshot>,
+        held: &Held,
+        now: &Arc<Moment>,
         peer: &Summary,
         pull: &Pull,
     ) -> Result<()> {
-        let (root, collection) = (held.replica.root().clone(), held.replica.id());
-        let header = |snapshot: &Snapshot| {
-            snapshot
-                .meta
-                .head(collection)?
-                .ok_or_else(|| Error::damaged("the last block is missing"))
+        let header = |at: &Moment| {
+            at.chain.last_header()?.ok_or_else(|| Error::damaged("the last block is missing"))
         };
-        let is_rival = is_off_chain(&peer.commit, &now.tables, &now.meta, &root)?;
+        let is_rival = now.is_off_chain(&peer.commit)?;
         let resumed = pull.staged.as_ref().and_then(|(commit, cell)| {
             let snapshot =
-                if *commit == now.meta.commit.hash { now.clone() } else { held.pinned(commit)? };
-            snapshot.meta.commit.outranks(&peer.commit).then(|| (snapshot, cell.to_vec()))
+                if *commit == now.chain.last().hash { now.clone() } else { held.pinned(commit)? };
+            snapshot.chain.last().outranks(&peer.commit).then(|| (snapshot, cell.to_vec()))
         });
         if !is_rival
             && resumed.is_none()
-            && let Some(next) = now.tables.blocks.get(&self.heights.start().to_be_bytes())?
+            && let Some(next) = now.chain.block(*self.heights.start())?
         {
-            let (first, last) = (
-                SignedHeader::parse(collection, StoredBlock::decode(&next)?.header)?.header,
-                header(now)?.header,
-            );
+            let (first, last) =
+                (now.chain.parse(StoredBlock::decode(&next)?.header)?.header, header(now)?.header);
             let block_bytes = last.log_bytes.saturating_sub(first.log_bytes) + next.len() as u64;
             let to_send = block_bytes.saturating_sub(pull.tentative_bytes);
             if to_send <= SNAPSHOT_FROM_BYTES || to_send <= 2 * last.state_bytes {
@@ -176,37 +170,37 @@ impl Outgoing {
         }
         let (snapshot, after) = resumed.unwrap_or_else(|| (now.clone(), Vec::new()));
         let mut own_blocks = Vec::new();
-        let shared_height = peer.commit.height.min(now.meta.commit.height);
+        let shared_height = peer.commit.height.min(now.chain.last().height);
         for height in
             (shared_height.saturating_sub(RIVAL_BLOCKS)..=shared_height).filter(|_| is_rival)
         {
-            let hash = now.tables.block_hash(&now.meta, collection, height)?;
+            let hash = now.chain.block_hash(height)?;
             own_blocks.extend(hash.and_then(|hash| Some((height, *hash.first_chunk()?))));
         }
         let head = header(&snapshot)?;
         let offer = Offer {
             head: head.bytes.into(),
-            lineage: snapshot.tables.lineage(&root)?.headers(),
+            lineage: snapshot.chain.lineage(&snapshot.local)?.headers(),
             own_blocks,
         };
         self.ready.push_back(codec::encode(&Parcel::Offer(offer)));
         self.total_bytes += head.header.state_bytes;
-        self.heights = head.header.height + 1..=now.meta.commit.height;
+        self.heights = head.header.height + 1..=now.chain.last().height;
         self.snapshot = Some((snapshot, after));
         Ok(())
     }
 
     /// Sends this parcel before all else.
-    pub(super) fn start_with(&mut self, parcel: &Parcel) {
+    pub(crate) fn start_with(&mut self, parcel: &Parcel) {
         self.ready.push_front(codec::encode(parcel));
     }
 
     /// Whether a snapshot is on its way.
-    pub(super) fn has_snapshot(&self) -> bool {
+    pub(crate) fn has_snapshot(&self) -> bool {
         self.snapshot.is_some()
     }
 
-    pub(super) fn next_piece(&mut self, held: &mut Held, sizes: Sizes) -> Result<Option<Piece>> {
+    pub(crate) fn next_piece(&mut self, held: &mut Held, sizes: Sizes) -> Result<Option<Piece>> {
         if self.current.is_none() {
             let Some(parcel) = self.next_parcel(held, sizes.parcel)? else { return Ok(None) };
             let packed = codec::pack(&parcel);
@@ -256,18 +250,13 @@ impl Outgoing {
         }
     }
 
-    fn next_cells(
-        &mut self,
-        snapshot: Arc<Snapshot>,
-        after: &[u8],
-        room: usize,
-    ) -> Result<Vec<u8>> {
+    fn next_cells(&mut self, snapshot: Arc<Moment>, after: &[u8], room: usize) -> Result<Vec<u8>> {
         let from = if after.is_empty() { Vec::new() } else { after_key(after) };
-        let mut cells = snapshot.tables.state.range(&from, None)?.peekable();
+        let mut cells = snapshot.state.committed().range(&from, None)?.peekable();
         let batch = fill(&mut cells, room, |cell| cell.key().len() + cell.value.len())?;
         let last = batch.last().filter(|_| cells.peek().is_some()).map(|cell| cell.key().to_vec());
         let parcel = codec::encode(&Parcel::Cells(Cells {
-            commit: snapshot.meta.commit.hash,
+            commit: snapshot.chain.last().hash,
             after,
             cells: batch
                 .iter()
@@ -283,12 +272,10 @@ impl Outgoing {
         if self.heights.is_empty() {
             return Ok(None);
         }
-        let now = replica.store.snapshot()?;
+        let now = replica.moment()?;
         // A block that was compacted meanwhile ends the blocks; the peer's next pull gets a snapshot.
-        let mut stored = self
-            .heights
-            .by_ref()
-            .map_while(|height| now.tables.blocks.get(&height.to_be_bytes()).transpose());
+        let mut stored =
+            self.heights.by_ref().map_while(|height| now.chain.block(height).transpose());
         let stored = fill(&mut stored, room, |block| block.len())?;
         let mut blocks =
             stored.iter().map(|block| StoredBlock::decode(block)).collect::<Result<Vec<_>>>()?;
@@ -315,10 +302,10 @@ impl Outgoing {
         if self.runs.is_empty() {
             return Ok(None);
         }
-        let now = replica.store.snapshot()?;
+        let now = replica.moment()?;
         // A run that has committed meanwhile is passed over; it goes with its block.
         let keys = std::iter::from_fn(|| self.runs.pop_front());
-        let mut stored = keys.filter_map(|key| now.tables.run_bytes(key).transpose());
+        let mut stored = keys.filter_map(|key| now.pending.run_bytes(key).transpose());
         let mut runs = fill(&mut stored, room, |(run, _)| run.len())?;
         if let Some(index) =
             runs.iter().position(|(run, _)| Level::of_record(run) > self.highest_level)
@@ -349,12 +336,12 @@ fn fill<T>(
 }
 
 /// The first `most` of the wanted runs in tentative order, in which each comes after all that it names.
-fn wanted_runs(now: &Snapshot, wants: &[Want], most: usize) -> Result<Vec<RunKey>> {
+fn wanted_runs(now: &Moment, wants: &[Want], most: usize) -> Result<Vec<RunKey>> {
     let mut keys = Vec::new();
     let wants: BTreeMap<LogId, &Want> = wants.iter().map(|want| (want.log, want)).collect();
     for want in wants.into_values() {
         for run in now
-            .tables
+            .pending
             .runs_from(WriteId { log: want.log, seq: want.after.saturating_add(1) })?
             .take(most)
         {
@@ -374,7 +361,7 @@ fn wanted_runs(now: &Snapshot, wants: &[Want], most: usize) -> Result<Vec<RunKey
 }
 
 /// Revocations in lists that each fit a frame or a parcel with room to spare.
-pub(super) fn revocation_lists(replica: &Replica, known: &[ShortHash]) -> Vec<Vec<ByteBuf>> {
+pub(crate) fn revocation_lists(replica: &Replica, known: &[ShortHash]) -> Vec<Vec<ByteBuf>> {
     let all: Vec<ByteBuf> = replica
         .revoked()
         .apart_from(known)

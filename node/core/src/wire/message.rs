@@ -6,9 +6,9 @@ use serde_bytes::{ByteBuf, Bytes};
 
 use crate::log::block::Block;
 use crate::log::ids::{Commit, Hash, Head, LogId, ShortHash, hash_of, short};
-use crate::replica::snapshot::{Cells, Offer};
-use crate::replica::standoff::Stakes;
+use crate::recovery::Stakes;
 use crate::session::{Frontier, Guarantees, Token};
+use crate::staging::{Cells, Offer};
 use crate::{Error, ErrorKind, Level, Receipt, Result, View, WriteId, codec, limits};
 
 /// Each side starts with this, then the version, before any frame.

@@ -20,9 +20,9 @@ pub(crate) struct Summary {
 impl Summary {
     pub(crate) fn of(replica: &Replica) -> Self {
         Self {
-            commit: replica.meta.commit,
+            commit: replica.last_commit(),
             revocations: replica.revoked().fingerprint(),
-            tips: replica.meta.tips.clone(),
+            tips: replica.backlog().tips().clone(),
         }
     }
 
@@ -70,17 +70,17 @@ impl Summary {
         replica: &Replica,
         forked: &BTreeSet<LogId>,
     ) -> Result<Vec<Want>> {
-        let mut unknown = self.tips.difference(&replica.meta.tips).peekable();
+        let mut unknown = self.tips.difference(replica.backlog().tips()).peekable();
         if unknown.peek().is_none() {
             return Ok(Vec::new());
         }
-        let (snapshot, mut wants) = (replica.store.snapshot()?, Vec::<Want>::new());
+        let (now, mut wants) = (replica.moment()?, Vec::<Want>::new());
         for tip in unknown {
-            let committed = snapshot.tables.log_record(tip.log)?.map_or(0, |log| log.head.seq);
-            if committed >= tip.seq || snapshot.tables.holds(tip)? {
+            let committed = now.state.committed().reach_of(tip.log)?;
+            if committed >= tip.seq || now.pending.holds(tip)? {
                 continue;
             }
-            let after = match replica.meta.tips_of(tip.log).collect::<Vec<_>>()[..] {
+            let after = match replica.backlog().tips_of(tip.log).collect::<Vec<_>>()[..] {
                 [own] if own.seq < tip.seq && !forked.contains(&tip.log) => own.seq,
                 _ => committed,
             };
@@ -96,7 +96,7 @@ impl Summary {
 
     /// Whether this has commits or runs that `replica` lacks.
     pub(crate) fn exceeds(&self, replica: &Replica) -> Result<bool> {
-        Ok(self.commit.outranks(&replica.meta.commit)
+        Ok(self.commit.outranks(&replica.last_commit())
             || !self.wanted_by(replica, &BTreeSet::new())?.is_empty())
     }
 }

@@ -1,127 +1,113 @@
-//! The primary's work: committing runs into signed blocks, and passing the role on.
+//! Commits runs: as the primary, into blocks that it signs, and otherwise as the primary's blocks say.
 
 use std::sync::Arc;
 
 use bayou_certs::{DeviceId, DeviceKey};
 
-use super::admit::Readiness;
-use super::blocks::Judge;
-use super::clones::CloneWatch;
-use super::{Replica, Txn};
-use crate::limits::BLOCK_TARGET_BYTES;
-use crate::log::block::{
-    Block, BlockEntry, BlockHeader, BodyHasher, Carried, RoleChange, SignedHeader,
-};
-use crate::log::ids::{Hash, Term};
-use crate::log::lineage::appoint;
+use super::transaction::Txn;
+use crate::chain::{CloneWatch, Committer, Judge, Sealing, check_body, check_headers, runs_of};
+use crate::log::block::{Block, BlockEntry, Carried, RoleChange, SignedHeader, Verdicts};
+use crate::log::ids::{Commit, Term};
+use crate::log::lineage::{Lineage, appoint};
 use crate::log::run::Run;
-use crate::state::digest::Digest;
-use crate::state::execute::Standing;
+use crate::pending::Runner;
+use crate::replica::readiness::Readiness;
+use crate::state::execute::Authority;
 use crate::state::failures::struck_in;
-use crate::store::tables::local;
 use crate::{Error, Level, Result, codec};
 
-/// The runs committed since the last block, each with its encoded verdicts.
-#[derive(Default)]
-pub(super) struct OpenBlock {
-    entries: Vec<(Vec<u8>, Vec<u8>)>,
-    body: BodyHasher,
-    bytes: usize,
-    stamp: u64,
-}
-
-impl Replica {
-    /// Makes another server the primary. It takes over once it has synced.
-    pub fn hand_over(&mut self, successor: DeviceId) -> Result<()> {
-        self.check_can_take_charge(successor)?;
-        self.check_can_follow(successor)?;
-        self.transact(|txn| txn.hand_over(successor))
-    }
-
-    /// Makes this device the primary, in place of one that is lost.
-    pub fn take_over(&mut self, root_key: &DeviceKey) -> Result<()> {
-        self.check_can_take_charge(self.certificate().device())?;
-        self.transact(|txn| {
-            let (meta, heard) = (&txn.layer.meta, txn.memory.heard_epoch);
-            if meta.commit.height == 0 {
-                return Err(Error::invalid(
-                    "no commit has reached this replica, so taking over here would discard them all; sync with \
-                     another member first",
-                ));
-            }
-            txn.appoint_self(root_key, meta.commit.term.epoch.max(heard).saturating_add(1), None)
-        })
-    }
-
-    /// Commits what waited while this device was catching up with blocks of its own.
-    pub(crate) fn resume_committing(&mut self) -> Result<()> {
-        if self.meta.tentative_writes == 0 || self.primary() != Some(self.certificate().device()) {
-            return Ok(());
-        }
-        self.transact(|_| Ok(()))
-    }
-
-    /// Call this once a peer has nothing more to give, and so no further block of this device's own.
-    pub(crate) fn finish_upgrade(&mut self) -> Result<()> {
-        if self.meta.level() == self.device().host.reach()
-            || self.primary() != Some(self.certificate().device())
-        {
-            return Ok(());
-        }
-        self.transact(|txn| txn.finish_upgrade())
-    }
+/// What became of a batch of blocks.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(in crate::replica) enum Received {
+    /// As many as continue this chain were applied.
+    AllUsable,
+    /// A commit notice named a run that is not held.
+    UpToANotice,
 }
 
 impl Txn<'_, '_> {
-    pub(super) fn is_committing(&self) -> bool {
-        self.memory.lineage.primary() == Some(self.me())
-            && !self.catching_up
+    pub(in crate::replica) fn is_committing(&self) -> bool {
+        self.is_primary()
+            && !self.is_catching_up
             && !self.context.awaits_salvage
-            && !self.memory.clone_watch.has_tripped()
+            && !self.memory.clones.has_tripped()
     }
 
-    pub(super) fn commit_run(&mut self, run: &Run) -> Result<()> {
-        self.load_digest()?;
-        let chain = self.author_of(run)?.chain.clone();
-        let rights = self.rights_at_commit(&chain)?;
-        let standing =
-            Standing { chain, rights, struck: struck_in(&self.layer.tables.state, run)? };
-        let verdicts = codec::encode(&self.land(run, Judge::Afresh(&standing))?);
-        self.renewals.note_commit(run);
-        self.block.body.add(&run.head.hash, &verdicts);
-        self.block.bytes += run.bytes().len() + verdicts.len();
-        self.block.stamp = self.block.stamp.max(run.head.stamp);
-        self.block.entries.push((run.bytes().to_vec(), verdicts));
-        if self.block.bytes >= BLOCK_TARGET_BYTES { self.close_block() } else { Ok(()) }
+    fn is_primary(&self) -> bool {
+        self.memory.lineage.primary() == Some(self.me())
+    }
+
+    /// Keeps a primary from committing in this transaction, since peers may have blocks of its own.
+    pub(in crate::replica) fn hold_commits(&mut self) {
+        self.is_catching_up = true;
     }
 
     /// Commits the tentative runs, as a device must when it has just become primary.
-    pub(super) fn commit_waiting(&mut self) -> Result<()> {
+    pub(in crate::replica) fn commit_waiting(&mut self) -> Result<()> {
         // A declaration late in the order can free an earlier run, so go round until nothing moves.
-        while self.is_committing() && self.layer.meta.tentative_writes > 0 {
-            let (csn_before, mut after) = (self.csn, None);
-            while let Some((run, _)) = self.layer.tables.run_after(self.collection(), after)? {
-                after = Some(run.head.run_key());
-                if self.readiness(&run)? == Readiness::Committed {
-                    self.commit_run(&run)?;
+        while self.is_committing() && !self.data.pending.is_empty() {
+            let (csn_before, mut cursor) = (self.data.chain.csn(), None);
+            while let Some((run, _)) = self.data.pending.next_run(&mut cursor)? {
+                if Readiness::of(&run, &self.data, self.host().reach())? == Readiness::Committed {
+                    self.commit_afresh(&run)?;
                 }
             }
-            if self.csn == csn_before {
+            if self.data.chain.csn() == csn_before {
                 break;
             }
         }
         Ok(())
     }
 
-    pub(super) fn close_block(&mut self) -> Result<()> {
-        if self.block.entries.is_empty() {
-            Ok(())
-        } else {
-            self.sign_block(self.layer.meta.commit.term, self.signing_level()?, None)
-        }
+    /// The primary judges a run, and adds it to the open block.
+    pub(super) fn commit_afresh(&mut self, run: &Run) -> Result<()> {
+        self.data.chain.load_digest(&mut self.data.state, &self.data.local)?;
+        let (certificate, now_secs) =
+            (self.author_of(run)?.certificate().clone(), self.host().wall_secs());
+        let judges = (&*self.runs.revoked, &mut self.memory.clock);
+        let rights =
+            self.renewals.rights_at_commit(&certificate, &mut self.data, judges, now_secs)?;
+        let struck = struck_in(self.data.state.committed(), run)?;
+        let verdicts =
+            self.commit_run(run, Judge::Afresh(&Authority { certificate, rights, struck }))?;
+        self.renewals.note_commit(run);
+        self.block.add(run, &verdicts);
+        if self.block.is_full() { self.close_block() } else { Ok(()) }
     }
 
-    pub(super) fn hand_over(&mut self, successor: DeviceId) -> Result<()> {
+    fn commit_run(&mut self, run: &Run, judge: Judge) -> Result<Verdicts> {
+        let data = &mut self.data;
+        let runner =
+            Runner { state: &mut data.state, pending: &mut data.pending, context: &mut self.runs };
+        let done = Committer::new(runner, &mut data.chain, run, judge).commit()?;
+        self.forked.extend(done.may_have_forked.then_some(run.head.log));
+        // A replica that moves to this chain opens a log, to say what it has lost.
+        if run.opening().is_some() {
+            self.memory.rivals.forget_holdout(&mut data.local, done.author)?;
+        }
+        for header in done.abandoned {
+            if let Ok(left) = self.data.chain.parse(&header)
+                && self.memory.clones.is_rival(&left.commit(), &self.data.chain.last())
+                && self.memory.lineage.check_head(&left).is_ok()
+            {
+                self.watch_for_clone(&left);
+            }
+        }
+        Ok(done.verdicts)
+    }
+
+    pub(super) fn close_block(&mut self) -> Result<()> {
+        if self.block.is_empty() {
+            return Ok(());
+        }
+        self.sign_block(
+            self.data.chain.last().term,
+            self.data.signing_level(self.host().reach())?,
+            None,
+        )
+    }
+
+    pub(in crate::replica) fn hand_over(&mut self, successor: DeviceId) -> Result<()> {
         if !self.is_committing() {
             return Err(Error::unauthorized(
                 "this device is not the primary, so it cannot hand the role over",
@@ -131,94 +117,107 @@ impl Txn<'_, '_> {
             return Ok(());
         }
         self.close_block()?;
-        let term = self.layer.meta.commit.term;
+        let (term, level) = (self.data.chain.last().term, self.data.chain.level());
         self.sign_block(
             Term { hand_overs: term.hand_overs + 1, ..term },
-            self.layer.meta.level(),
+            level,
             Some(RoleChange::HandOver(successor)),
         )
     }
 
-    /// A founder chooses the `level`.
-    pub(super) fn appoint_self(
+    /// Opens an epoch above every one that this replica knows of, with this device as its primary.
+    pub(in crate::replica) fn appoint_self(
         &mut self,
         root_key: &DeviceKey,
-        epoch: u32,
-        level: Option<Level>,
+        level: Level,
     ) -> Result<()> {
-        let (term, change) = appoint(
-            self.context.chain.root(),
-            root_key,
-            epoch,
-            self.me(),
-            self.layer.meta.commit.hash,
-        )?;
-        self.memory.clone_watch = CloneWatch::since(self.host().elapsed_ms());
-        self.memory.split_alarm = false;
-        self.sign_block(term, level.map_or_else(|| self.signing_level(), Ok)?, Some(change))
+        let last = self.data.chain.last();
+        let epoch = self.memory.rivals.next_epoch(&last);
+        let (term, change) = appoint(self.data.root(), root_key, epoch, self.me(), last.hash)?;
+        self.memory.clones = CloneWatch::since(self.host().elapsed_ms());
+        self.memory.rivals.end_split();
+        self.sign_block(term, level, Some(change))
     }
 
     fn sign_block(&mut self, term: Term, level: Level, change: Option<RoleChange>) -> Result<()> {
-        let time_secs = self.host().wall_secs();
-        self.keep_leap(time_secs)?;
-        let (digest, state_bytes) =
-            self.load_digest().map(|digest| (digest.hash(), digest.bytes))?;
-        let (open, last) = (std::mem::take(&mut self.block), self.last_header()?);
-        let header = BlockHeader {
-            term,
-            height: self.layer.meta.commit.height + 1,
-            csn: self.csn,
-            previous: self.layer.meta.commit.hash,
-            body: open.body.finish(),
-            digest,
-            state_bytes,
-            log_bytes: last.as_ref().map_or(0, |last| last.log_bytes) + open.bytes as u64,
-            stamp: last.map_or(0, |last| last.stamp).max(open.stamp),
-            time_secs,
-            change,
-        };
-        let signed =
-            SignedHeader::sign(self.collection(), &self.context.device.key, level, &header)?;
-        if header.change.is_some() {
-            Arc::make_mut(&mut self.memory.lineage).change(self.context.chain.root(), &signed)?;
-        }
-        let entries = open
-            .entries
-            .iter()
-            .map(|(run, verdicts)| BlockEntry { run: Carried::Whole(run), verdicts });
-        self.store_block(&signed, Block { header: &signed.bytes, entries: entries.collect() })?;
-        self.memory.clone_watch.note_signed(&self.layer.meta.commit);
-        self.news.own_blocks.push(header.height);
+        let (time_secs, key, data) =
+            (self.host().wall_secs(), &self.context.device.key, &mut self.data);
+        self.memory.clock.keep_leap(&mut data.local, time_secs)?;
+        data.chain.load_digest(&mut data.state, &data.local)?;
+        let sealing =
+            Sealing { collection: data.root().collection(), key, term, level, change, time_secs };
+        let (open, digest) =
+            (std::mem::take(&mut self.block), data.state.digest().expect("it was just loaded"));
+        let signed = open.sign(sealing, &data.chain, digest)?;
+        self.append_block(&signed, open.under(&signed))?;
+        self.memory.clones.note_signed(&signed.commit());
+        self.runs.news.own_blocks.push(signed.header.height);
         Ok(())
     }
 
-    fn last_header(&self) -> Result<Option<BlockHeader>> {
-        Ok(self.layer.meta.head(self.collection())?.map(|head| head.header))
-    }
-
-    /// Only the primary keeps the digest current, so a new one works it out from the state.
-    fn load_digest(&mut self) -> Result<&Digest> {
-        if self.layer.digest.is_none() {
-            let saved: Option<(Hash, Digest)> = self.layer.tables.local.record(local::DIGEST)?;
-            let digest = match saved {
-                Some((block, digest)) if block == self.layer.meta.commit.hash => digest,
-                _ => {
-                    let digest = Digest::of(&self.layer.tables.state)?;
-                    if self.last_header()?.is_some_and(|last| !digest.matches(&last)) {
-                        return Err(Error::damaged(
-                            "the committed state does not match its digest",
-                        ));
-                    }
-                    digest
-                }
-            };
-            self.layer.digest = Some(digest);
+    /// Applies the blocks that extend this chain. `peer` is the sender's last commit.
+    pub(in crate::replica) fn receive_blocks(
+        &mut self,
+        blocks: &[Block],
+        peer: &Commit,
+    ) -> Result<Received> {
+        let (own, mut headers, mut fresh) = (self.data.chain.last(), Vec::new(), Vec::new());
+        for block in blocks {
+            let signed = self.data.chain.parse(block.header)?;
+            if signed.header.height > own.height {
+                headers.push(signed);
+                fresh.push(block);
+            }
         }
-        Ok(self.layer.digest.get_or_insert_default())
+        let extends = headers.first().is_some_and(|first| first.header.previous == own.hash);
+        let Some(last) = headers.last().filter(|_| extends) else { return Ok(Received::AllUsable) };
+        check_headers(self.data.root(), Lineage::clone(&self.memory.lineage), own, &headers)?;
+        self.watch_for_clone(last);
+        let mut received = Received::AllUsable;
+        for (signed, block) in headers.iter().zip(fresh) {
+            let Some(runs) = runs_of(block, &self.data.pending)? else {
+                received = Received::UpToANotice;
+                break;
+            };
+            self.apply_block(signed, block, &runs)?;
+        }
+        self.is_catching_up = peer.outranks(&self.data.chain.last());
+        Ok(received)
     }
 
-    pub(super) fn save_digest(&mut self) -> Result<()> {
-        let Some(digest) = &self.layer.digest else { return Ok(()) };
-        self.layer.tables.local.put_record(local::DIGEST, &(self.layer.meta.commit.hash, digest))
+    fn apply_block(&mut self, signed: &SignedHeader, block: &Block, runs: &[Run]) -> Result<()> {
+        check_body(signed, block, runs, self.data.chain.csn())?;
+        let mut entries = Vec::with_capacity(runs.len());
+        for (run, entry) in runs.iter().zip(&block.entries) {
+            self.commit_run(run, Judge::Recorded(&codec::decode(entry.verdicts, "verdicts")?))?;
+            entries.push(BlockEntry { run: Carried::Whole(run.bytes()), verdicts: entry.verdicts });
+        }
+        self.append_block(signed, Block { header: block.header, entries })
+    }
+
+    fn append_block(&mut self, signed: &SignedHeader, block: Block) -> Result<()> {
+        self.data.chain.append(signed, block, self.host().wall_secs())?;
+        if signed.header.change.is_some() {
+            Arc::make_mut(&mut self.memory.lineage).change(self.data.root(), signed)?;
+            self.data.chain.save_lineage(&mut self.data.local, &self.memory.lineage)?;
+        }
+        self.note_last_block(signed)
+    }
+
+    /// Tells the other parts where the chain ends now.
+    pub(super) fn note_last_block(&mut self, signed: &SignedHeader) -> Result<()> {
+        self.memory.clock.note_block(&signed.header);
+        self.data.pending.note_stamp(signed.header.stamp);
+        self.data.own.last_commit_secs = self.host().wall_secs();
+        self.hold_level(signed.level())
+    }
+
+    /// Call this with a genuine block that this process did not sign, before the replica moves to it.
+    pub(super) fn watch_for_clone(&mut self, block: &SignedHeader) {
+        let (own_term, host) =
+            (self.is_primary().then(|| self.data.chain.last().term), self.host());
+        if let Some(alarm) = self.memory.clones.note_foreign(block, own_term, host) {
+            self.runs.news.alarm(alarm.message);
+        }
     }
 }

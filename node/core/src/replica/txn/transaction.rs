@@ -1,125 +1,151 @@
-//! One transaction on a replica, and the work that ends every one.
+//! What a transaction works with, and the work that ends every one.
 
-use std::collections::{BTreeSet, HashMap};
-use std::sync::Arc;
+use std::collections::BTreeSet;
 
-use bayou_certs::{CollectionId, DeviceId};
+use bayou_certs::{DeviceId, Revocation};
 
-use super::admit::Author;
-use super::commit::OpenBlock;
-use super::expiry::Renewals;
-use super::{Context, Memory, News};
+use crate::chain::OpenBlock;
+use crate::contents::{Contents, Meta};
+use crate::invariant::invariant;
 use crate::log::ids::{Hash, LogId};
-use crate::state::layer::Layer;
+use crate::news::News;
+use crate::pending::{Authors, RunContext, Runner};
+use crate::recovery::Losses;
+use crate::replica::device::Context;
+use crate::replica::memory::Memory;
+use crate::replica::renewals::Renewals;
 use crate::store::table::Writable;
-use crate::store::tables::{Meta, Tables};
-use crate::{Event, Host, Receipt, Result};
+use crate::{Event, Host, Level, Result};
 
-pub(crate) struct Txn<'a, 'txn> {
-    pub(crate) layer: Layer<'a, 'txn>,
+pub(in crate::replica) struct Txn<'a, 'txn> {
+    pub(super) data: Contents<Writable<'txn>>,
     pub(super) context: &'a Context,
     pub(super) memory: Memory,
-    pub(super) authors: &'a mut HashMap<LogId, Arc<Author>>,
-    pub(super) news: News,
-    /// Whether to note every write's receipt in `news`.
-    pub(super) noting: bool,
-    /// Whether there is anything to save. Work that stores something sets it.
-    pub(crate) changed: bool,
-    /// The CSN of the last write committed, which is ahead of the last block while one is open.
-    pub(super) csn: u64,
+    pub(super) runs: RunContext,
     pub(super) block: OpenBlock,
+    pub(super) renewals: Renewals,
     /// Logs in which a commit may have left tentative runs that can never follow it.
     pub(super) forked: BTreeSet<LogId>,
-    /// More blocks are on their way, so a device that is primary as of these must not commit yet.
-    pub(super) catching_up: bool,
+    /// More blocks may be on their way, so a device that is primary as of these must not commit yet.
+    pub(super) is_catching_up: bool,
     /// The last run of this device's own log that this transaction signed.
     pub(super) marker: Option<Hash>,
-    pub(super) renewals: Renewals,
     primary_before: Option<DeviceId>,
 }
 
-pub(super) struct Finished {
-    pub changed: bool,
+/// What the replica keeps, if the transaction reaches the disk.
+pub(in crate::replica) struct Finished {
     pub meta: Meta,
     pub memory: Memory,
+    pub authors: Authors,
     pub news: News,
 }
 
 impl<'a, 'txn> Txn<'a, 'txn> {
-    pub(super) fn new(
-        tables: &'a mut Tables<Writable<'txn>>,
-        meta: Meta,
+    pub(in crate::replica) fn new(
+        data: Contents<Writable<'txn>>,
         context: &'a Context,
         memory: Memory,
-        authors: &'a mut HashMap<LogId, Arc<Author>>,
+        authors: Authors,
     ) -> Self {
+        let news = News { wants_receipts: context.is_listened_to, ..News::default() };
         Self {
-            csn: meta.commit.csn,
-            primary_before: memory.lineage.primary(),
-            layer: Layer::new(tables, meta),
+            data,
             context,
+            runs: RunContext { authors, revoked: memory.revoked.clone(), news },
+            primary_before: memory.lineage.primary(),
             memory,
-            authors,
-            news: News::default(),
-            noting: context.listening,
-            changed: false,
             block: OpenBlock::default(),
-            forked: BTreeSet::new(),
-            catching_up: false,
-            marker: None,
             renewals: Renewals::default(),
+            forked: BTreeSet::new(),
+            is_catching_up: false,
+            marker: None,
         }
     }
 
-    /// Commits what can commit, drops what never can, and redoes what all that has spoiled.
-    pub(super) fn finish(mut self) -> Result<Finished> {
+    /// Commits what can commit, drops what never can, and runs again what all that has made stale.
+    pub(in crate::replica) fn finish(mut self) -> Result<Finished> {
         loop {
             self.commit_waiting()?;
             if self.forked.is_empty() {
                 break;
             }
-            self.drop_dead_runs(Vec::new(), &[])?;
+            self.drop_dead_runs(Losses::default(), None)?;
         }
         self.close_block()?;
-        self.save_digest()?;
-        self.redo_stale()?;
-        if self.layer.meta.tentative_writes == 0 {
-            self.layer.meta.read_lengths = 0;
+        self.data.chain.save_digest(&self.data.state, &mut self.data.local)?;
+        self.runner().rerun_stale()?;
+        self.trim_log()?;
+        invariant!(
+            self.memory.lineage.term() == self.data.chain.last().term,
+            "the lineage is the chain's"
+        );
+        // Before the commit: a marker that is ahead of the store only costs a new log.
+        if let Some(head) = self.marker {
+            self.host().set_marker(self.data.root().collection(), head);
         }
-        self.enforce_retention()?;
+        let RunContext { authors, revoked, mut news } = self.runs;
         if let Some(device) =
             self.memory.lineage.primary().filter(|now| Some(*now) != self.primary_before)
         {
-            self.news.events.push(Event::Primary { device });
+            news.events.push(Event::Primary { device });
         }
-        // Before the commit: a marker that is ahead of the store only costs a new log.
-        if let Some(head) = self.marker {
-            self.host().set_marker(self.collection(), head);
+        if !self.context.is_listened_to {
+            news.receipts.clear();
         }
-        if !self.context.listening {
-            self.news.receipts.clear();
-        }
-        self.news.tables = self.layer.touched;
+        news.tables = self.data.state.finish(!self.data.pending.is_empty());
         Ok(Finished {
-            changed: self.changed,
-            meta: self.layer.meta,
-            memory: self.memory,
-            news: self.news,
+            meta: self.data.close()?,
+            memory: Memory { revoked, ..self.memory },
+            authors,
+            news,
         })
     }
 
-    pub(super) fn note(&mut self, receipt: Receipt) {
-        if self.noting {
-            self.news.receipts.insert(receipt.id, receipt);
-        }
+    /// Drops the blocks that are too many or too old.
+    pub(in crate::replica) fn trim_log(&mut self) -> Result<()> {
+        let (context, now_secs) = (self.context, self.host().wall_secs());
+        self.data.chain.trim(&context.device.retention, now_secs, context.pinned_height)
     }
 
-    pub(crate) fn collection(&self) -> CollectionId {
-        self.context.chain.root().collection()
+    /// Takes revocations. Every tentative write that they cover is denied.
+    pub(in crate::replica) fn revoke(&mut self, revocations: Vec<Revocation>) -> Result<()> {
+        let (own, revoked) =
+            (&self.context.certificate, std::sync::Arc::make_mut(&mut self.runs.revoked));
+        let was_valid = revoked.set().check(own).is_ok();
+        revocations
+            .into_iter()
+            .try_for_each(|revocation| revoked.save(&mut self.data.local, revocation))?;
+        if let (true, Err(error)) = (was_valid, revoked.set().check(own)) {
+            self.runs.news.events.push(Event::Revoked { reason: error.to_string() });
+        }
+        self.runner().mark_revoked_stale()
+    }
+
+    /// For reading, and for changes that concern one part alone.
+    pub(in crate::replica) fn data(&mut self) -> &mut Contents<Writable<'txn>> {
+        &mut self.data
+    }
+
+    /// For a change to one of the things in memory, which saves itself among the local records.
+    pub(in crate::replica) fn parts(
+        &mut self,
+    ) -> (&mut Contents<Writable<'txn>>, &mut Memory, &mut News) {
+        (&mut self.data, &mut self.memory, &mut self.runs.news)
+    }
+
+    pub(super) fn runner(&mut self) -> Runner<'_, 'txn> {
+        self.data.runner(&mut self.runs)
+    }
+
+    /// Call this for each block and run that is stored.
+    pub(super) fn hold_level(&mut self, level: Level) -> Result<()> {
+        let reach = self.host().reach();
+        self.memory.level.raise(&mut self.data.local, level, reach)
     }
 
     pub(super) fn me(&self) -> DeviceId {
-        self.context.chain.device()
+        self.context.certificate.device()
     }
 
     pub(super) fn host(&self) -> &'a (dyn Host + 'static) {

@@ -137,11 +137,12 @@ impl Simulation {
         for &node in live {
             let replica = self.world.replica(node);
             assert_eq!(
-                replica.meta.commit, first.meta.commit,
+                replica.last_commit(),
+                first.last_commit(),
                 "nodes {node} and {} end on different commits",
                 live[0]
             );
-            assert_eq!(replica.meta.tentative_writes, 0, "node {node} ends with tentative writes");
+            assert_eq!(replica.backlog().writes(), 0, "node {node} ends with tentative writes");
             assert_eq!(
                 replica.revoked().ids(),
                 first.revoked().ids(),
@@ -150,7 +151,7 @@ impl Simulation {
             let verified = replica.reader().read(View::Full, |reading| reading.verify());
             assert_eq!(verified.err(), None, "node {node} fails verification");
             *tally.entry("ended past compacted blocks").or_default() +=
-                u64::from(replica.meta.base.height > 0);
+                u64::from(replica.moment().unwrap().chain.base().height > 0);
         }
         *tally.entry("converged").or_default() += 1;
         *tally.entry("forked").or_default() += u64::from(self.promises.has_seen_fork());

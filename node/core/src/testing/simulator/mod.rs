@@ -163,15 +163,16 @@ impl Simulation {
     fn trace(&self, text: std::fmt::Arguments) {
         if self.is_tracing {
             let state = |node| {
-                let meta = &self.world.replica(node).meta;
+                let replica = self.world.replica(node);
+                let last = replica.last_commit();
                 format!(
                     "L{} {}.{}/{}#{:02x}+{}",
-                    meta.level(),
-                    meta.commit.term.epoch,
-                    meta.commit.term.hand_overs,
-                    meta.commit.csn,
-                    meta.commit.hash[0],
-                    meta.tentative_writes
+                    replica.commit_level(),
+                    last.term.epoch,
+                    last.term.hand_overs,
+                    last.csn,
+                    last.hash[0],
+                    replica.backlog().writes()
                 )
             };
             eprintln!(
@@ -368,7 +369,7 @@ impl Simulation {
         let primary = self.any_primary().unwrap_or(node);
         let successor = self.other_node(primary)?;
         let (successor, level) =
-            (self.world.device(successor), self.world.replica(primary).meta.level());
+            (self.world.device(successor), self.world.replica(primary).commit_level());
         let is_stranded = level > Level::ONE && self.stranded_by(primary).contains(&successor);
         self.world.with_replica(primary, |replica| replica.hand_over(successor))?;
         assert!(!is_stranded, "the role went to a build that cannot follow");
@@ -384,9 +385,9 @@ impl Simulation {
     }
 
     fn take_over(&mut self, node: usize) -> Result<()> {
-        let has_commits = self.world.replica(node).meta.commit.height > 0;
+        let has_commits = self.world.replica(node).last_commit().height > 0;
         // A failing disk may hold a commit that the replica does not know of yet.
-        self.promises.is_disturbed |= has_commits || self.world.replica(node).store.is_broken();
+        self.promises.is_disturbed |= has_commits || self.world.replica(node).store().is_broken();
         let root_key = self.world.root_key.clone();
         self.world.with_replica(node, |replica| replica.take_over(&root_key))?;
         assert!(self.promises.is_disturbed, "node {node} took over, though it has no commit");

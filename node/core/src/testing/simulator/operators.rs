@@ -107,7 +107,7 @@ impl Simulation {
             return self.replace_binary(node);
         }
         let (primary, force) = (self.any_primary().unwrap_or(node), self.random.bool());
-        let before = self.world.replica(primary).meta.level();
+        let before = self.world.replica(primary).commit_level();
         if self.world.with_replica(primary, |replica| replica.upgrade(force))? == before {
             return Err(Error::invalid("there is no higher level"));
         }

@@ -11,7 +11,7 @@ const PAGE_BYTES: usize = 4096;
 impl Simulation {
     pub(super) fn rebuild(&mut self, node: usize) -> Result<()> {
         let (peer, old) = (self.other_node(node)?, self.world.replica(node));
-        let (chain, old_base) = (old.certificate().clone(), old.meta.base);
+        let (chain, old_base) = (old.certificate().clone(), old.moment().unwrap().chain.base());
         if self.random.bool() {
             self.world.disk(node).crash();
         }
@@ -26,7 +26,7 @@ impl Simulation {
         self.promises.rebuilt(node);
         self.promises.expiry.has_rebuilds = true;
         let outcome = self.fetch_before_salvage(node, peer).and_then(|()| {
-            let has_gap = old_base.height > self.world.replica(node).meta.commit.height;
+            let has_gap = old_base.height > self.world.replica(node).last_commit().height;
             let may_refuse = is_damaged
                 || has_gap
                 || self.promises.is_disturbed

@@ -1,6 +1,4 @@
-//! What became of a write.
-
-use std::fmt;
+//! A write with its content, as people are shown it.
 
 use bayou_certs::DeviceId;
 use serde::{Deserialize, Serialize};
@@ -8,55 +6,7 @@ use serde_json::{Value, json};
 
 use crate::log::marks::Mark;
 use crate::log::op::Op;
-use crate::{Write, WriteId};
-
-/// How a write ended when it was last run.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
-#[serde(rename_all = "snake_case")]
-#[non_exhaustive]
-pub enum Outcome {
-    /// Its checks held, and its update was applied.
-    Applied,
-    /// Its merge procedure ran, and what that wrote was applied.
-    Merged,
-    /// It changed nothing, and is listed among the conflicts with a reason.
-    Conflict,
-    /// Its author had no right to make it. It changed nothing, and is listed among the conflicts.
-    Denied,
-    /// It was applied or merged; the log that said which has been compacted.
-    Settled,
-}
-
-impl fmt::Display for Outcome {
-    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
-        f.pad(match self {
-            Self::Applied => "applied",
-            Self::Merged => "merged",
-            Self::Conflict => "conflict",
-            Self::Denied => "denied",
-            Self::Settled => "settled",
-        })
-    }
-}
-
-/// A write's state. Until it has a `csn` the write is tentative, and its outcome may change.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-#[non_exhaustive]
-pub struct Receipt {
-    /// The write's name, the same on every replica.
-    pub id: WriteId,
-    /// How it ended.
-    pub outcome: Outcome,
-    /// Its place in the final order, or an upper bound for a settled write.
-    pub csn: Option<u64>,
-}
-
-impl Receipt {
-    /// Whether the outcome is final.
-    pub fn is_committed(&self) -> bool {
-        self.csn.is_some()
-    }
-}
+use crate::{Receipt, Write, WriteId};
 
 /// A write with its content, as the log and the list of conflicts show it.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]

@@ -1,0 +1,91 @@
+//! Transactions, which open tables by name.
+
+use std::cell::RefCell;
+
+use redb::{ReadTransaction, WriteTransaction};
+
+use super::backend::storage_error;
+use super::journal::Changes;
+use super::names;
+use super::table::{Definition, ReadOnly, Readable, Table, Writable};
+use crate::panics::in_redb;
+use crate::{Error, Result};
+
+/// Rows copied by one append, and the most bytes.
+const COPY_BATCH: usize = 256;
+const COPY_BATCH_BYTES: usize = 8 << 20;
+
+/// Lets one piece of code open its tables for a reader and for the writer.
+pub(crate) trait Tables {
+    type Access: Readable;
+
+    fn open(&self, name: &'static str) -> Result<Table<Self::Access>>;
+}
+
+/// The store as one commit left it.
+pub(crate) struct ReadTxn(pub(super) ReadTransaction);
+
+/// Notes every change that its tables make, so nobody has to say whether there is anything to save.
+pub(crate) struct WriteTxn {
+    pub(super) raw: WriteTransaction,
+    pub(super) changes: RefCell<Changes>,
+}
+
+impl Tables for ReadTxn {
+    type Access = ReadOnly;
+
+    fn open(&self, name: &'static str) -> Result<Table<ReadOnly>> {
+        Ok(Table::new(
+            name,
+            in_redb(|| self.0.open_table(Definition::new(name))).map_err(storage_error)?,
+        ))
+    }
+}
+
+impl<'txn> Tables for &'txn WriteTxn {
+    type Access = Writable<'txn>;
+
+    fn open(&self, name: &'static str) -> Result<Table<Writable<'txn>>> {
+        let raw = in_redb(|| self.raw.open_table(Definition::new(name))).map_err(storage_error)?;
+        Ok(Table::new(name, Writable::new(raw, &self.changes)))
+    }
+}
+
+impl WriteTxn {
+    pub(super) fn new(raw: WriteTransaction) -> Self {
+        Self { raw, changes: RefCell::default() }
+    }
+}
+
+impl ReadTxn {
+    /// Checks every entry's checksum, and that no table has lost one.
+    pub(crate) fn verify(&self) -> Result<()> {
+        for name in names::ALL {
+            let table = self.open(name)?;
+            if table.all()?.try_fold(0, |count, pair| pair.map(|_| count + 1))? != table.len()? {
+                return Err(Error::damaged("a table has lost entries"));
+            }
+        }
+        Ok(())
+    }
+
+    /// Copies every table but one.
+    pub(crate) fn copy_to(&self, copy: &WriteTxn, except: &str) -> Result<()> {
+        for name in names::ALL.into_iter().filter(|name| *name != except) {
+            let (from, mut to) = (self.open(name)?, copy.open(name)?);
+            to.clear()?;
+            let mut pairs = from.all()?.peekable();
+            while pairs.peek().is_some() {
+                let mut bytes = 0;
+                let within = std::iter::from_fn(|| {
+                    let pair = pairs.next_if(|_| bytes < COPY_BATCH_BYTES)?;
+                    bytes += pair.as_ref().map_or(0, |pair| pair.value.len());
+                    Some(pair)
+                });
+                let batch = within.take(COPY_BATCH).collect::<Result<Vec<_>>>()?;
+                to.insert_sorted(batch.iter().map(|pair| (pair.key(), &*pair.value)))?;
+            }
+        }
+        Ok(())
+    }
+}
