@@ -22,14 +22,11 @@ use serde_json::Value;
 use serde_json::value::RawValue;
 
 pub(crate) use canonical::{encode, same_json};
-pub(crate) use check::{check_json, check_row};
+pub(crate) use check::{KEY_FIELD, check_json, check_row};
 pub(crate) use edit::{add_to_field, set_fields};
 
 use crate::limits::WRITE_BYTES;
 use crate::{Error, Result};
-
-/// The name under which queries show a row's key. It is never stored in the row.
-pub(crate) const KEY_FIELD: &str = "_key";
 
 /// A JSON object: a row of a table, or of a query's result.
 ///

@@ -5,8 +5,7 @@ use std::ops::Range;
 
 use serde_json::Value;
 
-use super::KEY_FIELD;
-use super::check::{RESERVED_PREFIX, check_json, reserved_name, too_deep, too_large};
+use super::check::{KEY_FIELD, RESERVED_PREFIX, check_json, reserved_name, too_deep, too_large};
 use super::number::Number;
 use super::text::{skip_space, unquote, value_end, write_name, write_string};
 use crate::limits::{NESTING, WRITE_BYTES};

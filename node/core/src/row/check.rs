@@ -4,6 +4,9 @@ use super::text::{describe, next_special, read_escape, skip_space};
 use crate::limits::{NESTING, WRITE_BYTES};
 use crate::{Error, Result};
 
+/// The name under which queries show a row's key. It is never stored in the row.
+pub(crate) const KEY_FIELD: &str = "_key";
+
 /// `serde_json` gives objects with such field names a meaning of its own, which varies with its
 /// features.
 pub(super) const RESERVED_PREFIX: &str = "$serde_json::private::";

@@ -3,9 +3,8 @@
 use std::borrow::Cow;
 use std::collections::BTreeMap;
 
-use super::KEY_FIELD;
 use super::canonical::read_number;
-use super::check::{RESERVED_PREFIX, check_is_object, reserved_name};
+use super::check::{KEY_FIELD, RESERVED_PREFIX, check_is_object, reserved_name};
 use super::number::Number;
 use super::text::{Members, describe, write_name};
 use crate::limits::{WRITE_BYTES, at_most};

@@ -1,15 +1,15 @@
 //! Parses the clauses of a `SELECT`, and refuses by name what the subset lacks.
 
 mod expression;
+mod parser;
 
-use std::fmt::Display;
-
+use self::parser::Parser;
 use super::expr::{Column, Expr, Select, SortBy, SortTerm};
 use super::scalar::Scalar;
 use super::tokens::{self, Kind, Token};
+use crate::Result;
 use crate::limits::{SOURCE_BYTES, at_most, check_name};
 use crate::row::text::write_string;
-use crate::{Error, Result};
 
 const JOIN_WORDS: &[&str] = &["JOIN", "INNER", "LEFT", "RIGHT", "FULL", "CROSS", "NATURAL"];
 
@@ -22,18 +22,7 @@ pub(super) fn select(sql: &str) -> Result<Select> {
     Ok(parser.select)
 }
 
-struct Parser<'a> {
-    sql: &'a str,
-    tokens: Vec<Token<'a>>,
-    at: usize,
-    /// How many expressions are open.
-    depth: usize,
-    /// Where the parser is, if an aggregate would be out of place there.
-    no_aggregates_in: Option<&'static str>,
-    select: Select,
-}
-
-impl<'a> Parser<'a> {
+impl Parser<'_> {
     fn statement(&mut self) -> Result<()> {
         let first = self.peek();
         if !self.take("SELECT") {
@@ -213,62 +202,5 @@ impl<'a> Parser<'a> {
             return Err(self.error(first, format!("{clause} cannot depend on a row")));
         }
         Ok(value)
-    }
-
-    fn peek(&self) -> Token<'a> {
-        self.tokens[self.at]
-    }
-
-    fn peek_second(&self) -> Token<'a> {
-        *self.tokens.get(self.at + 1).unwrap_or(&self.tokens[self.at])
-    }
-
-    fn advance(&mut self) -> Token<'a> {
-        let token = self.peek();
-        self.at += usize::from(token.kind != Kind::End);
-        token
-    }
-
-    fn take(&mut self, text: &str) -> bool {
-        let found = self.peek().is(text);
-        self.at += usize::from(found);
-        found
-    }
-
-    fn expect(&mut self, text: &str) -> Result<()> {
-        if self.take(text) { Ok(()) } else { Err(self.expected(text)) }
-    }
-
-    fn error(&self, token: Token<'_>, cause: impl Display) -> Error {
-        tokens::error_at(self.sql, token.start, cause)
-    }
-
-    fn unsupported(&self, token: Token<'_>, feature: &str) -> Error {
-        self.error(token, format!("{feature} is not supported"))
-    }
-
-    /// The error for the next token, which names the feature that it begins if there is one.
-    fn expected(&self, wanted: &str) -> Error {
-        let token = self.peek();
-        let upper = token.text.to_ascii_uppercase();
-        let feature = match upper.as_str() {
-            "GROUP" if self.peek_second().is("BY") => "GROUP BY",
-            "SELECT" => "a subquery",
-            "OFFSET" => "OFFSET without LIMIT (use LIMIT -1)",
-            "DISTINCT" | "HAVING" | "WINDOW" | "UNION" | "INTERSECT" | "EXCEPT" | "CASE"
-            | "EXISTS" | "COLLATE" | "JOIN" => &upper,
-            "" => return self.error(token, format!("expected {wanted}, but the query ends")),
-            _ => return self.error(token, format!("expected {wanted}, found {:.40}", token.text)),
-        };
-        self.unsupported(token, feature)
-    }
-
-    /// The same where a name could stand, so that a keyword may have been meant as one.
-    fn expected_name(&self, wanted: &str) -> Error {
-        let (error, token) = (self.expected(wanted), self.peek());
-        if !token.is_reserved() {
-            return error;
-        }
-        Error::invalid(format!("{error}; if it is a name, write \"{}\"", token.text))
     }
 }

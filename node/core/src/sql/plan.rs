@@ -3,12 +3,13 @@
 
 use std::collections::BTreeMap;
 
+use super::cost;
 use super::eval::{self, Constants, Scope};
 use super::expr::{Comparison, Expr, Select};
 use super::fields::Slot;
 use super::order::{AFTER, INDEXED_TEXT_BYTES, write_indexed};
 use super::scalar::Scalar;
-use super::{Source, Span, cost};
+use super::source::{Source, Span};
 use crate::Result;
 use crate::budget::Budget;
 use crate::row::KEY_FIELD;

@@ -6,13 +6,14 @@
 use serde_json::Value;
 
 use super::aggregate::Accumulator;
+use super::cost;
 use super::eval::{Constants, Scope};
 use super::expr::{Expr, Function, Select};
 use super::order::write_sorted;
 use super::plan::{self, Plan};
 use super::render::render;
 use super::scalar::Scalar;
-use super::{Source, cost};
+use super::source::Source;
 use crate::budget::Budget;
 use crate::{Error, Result};
 

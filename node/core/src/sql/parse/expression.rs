@@ -1,6 +1,6 @@
 //! Parses expressions by precedence climbing, with SQLite's precedences.
 
-use super::Parser;
+use super::parser::Parser;
 use crate::limits::{NESTING, SOURCE_BYTES};
 use crate::row::KEY_FIELD;
 use crate::sql::expr::{Aggregate, Comparison, Expr, Function};
