@@ -6,9 +6,10 @@ use std::rc::Rc;
 
 use rhai::{Engine, Expr, FnCallExpr, ParseErrorType, Stmt};
 
+use super::compiled::Procedure;
 use super::library::Function;
-use super::rewrite::{self, Body};
-use super::{dialect, engine, guards, placed, tokens};
+use super::position::placed;
+use super::{dialect, engine, guards, rewrite, tokens};
 use crate::limits::{self, BUDGET_UNITS, SOURCE_BYTES};
 use crate::{Error, Result};
 
@@ -22,13 +23,6 @@ pub(super) struct Compiler {
     guard_calls: Vec<FnCallExpr>,
     /// Oldest first.
     cache: RefCell<Vec<Rc<Procedure>>>,
-}
-
-pub(super) struct Procedure {
-    pub source: String,
-    pub body: Body,
-    pub functions: Vec<Body>,
-    pub compile_units: u64,
 }
 
 impl Compiler {

@@ -5,8 +5,8 @@ use std::rc::Rc;
 use rhai::{Dynamic, EvalAltResult, ImmutableString};
 use scoped_tls_hkt::{ReborrowMut, scoped_thread_local};
 
-use super::MergeData;
-use super::compile::Procedure;
+use super::compiled::Procedure;
+use super::merge_data::MergeData;
 use crate::budget::Budget;
 use crate::{Error, limits};
 

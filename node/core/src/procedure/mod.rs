@@ -6,6 +6,7 @@
 //! one of our own from [`library`], which pays for what it touches.
 
 mod compile;
+mod compiled;
 mod dialect;
 mod engine;
 mod guards;
@@ -14,6 +15,8 @@ mod host;
 mod hostile;
 mod json;
 mod library;
+mod merge_data;
+mod position;
 mod rewrite;
 #[cfg(test)]
 mod tests;
@@ -24,43 +27,21 @@ use std::any::type_name;
 use std::ops::{Range, RangeInclusive};
 use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
 
-use rhai::{Dynamic, EvalAltResult, Position, Scope};
+use rhai::{Dynamic, EvalAltResult, Scope};
 
 use self::compile::Compiler;
+use self::compiled::{ARGS, Body};
 use self::host::{Host, Stop, Tally};
 #[cfg(any(test, feature = "testing"))]
 pub use self::hostile::HOSTILE;
-use self::rewrite::Body;
+pub(crate) use self::merge_data::MergeData;
+use self::position::placed;
 use crate::budget::Budget;
 use crate::limits::REASON_BYTES;
 use crate::{Error, ErrorKind, Result};
 
-/// The one variable that a procedure starts with.
-const ARGS: &str = "args";
-
 thread_local! {
     static COMPILER: Compiler = Compiler::new();
-}
-
-/// The rows that a procedure reads and writes, with its own changes showing.
-///
-/// An implementation spends budget for its own work. Any error from it ends the procedure.
-pub(crate) trait MergeData {
-    /// The row's JSON text.
-    fn get(&mut self, table: &str, key: &str, budget: &mut Budget) -> Result<Option<String>>;
-
-    /// The JSON text of each row of the result.
-    fn query(
-        &mut self,
-        sql: &str,
-        params: &[serde_json::Value],
-        budget: &mut Budget,
-    ) -> Result<Vec<String>>;
-
-    /// `row` is a canonical JSON object without a top-level `_key`.
-    fn put(&mut self, table: &str, key: &str, row: String) -> Result<()>;
-
-    fn delete(&mut self, table: &str, key: &str) -> Result<()>;
 }
 
 /// Refuses a procedure that does not compile, naming the line and column.
@@ -126,11 +107,4 @@ fn explain(host: &mut Host, mut error: EvalAltResult) -> Error {
     };
     let reason = error.to_string();
     Error::invalid(&reason[..reason.floor_char_boundary(REASON_BYTES)])
-}
-
-fn placed(error: Error, position: Position) -> Error {
-    match (position.line(), position.position()) {
-        (Some(line), column) => error.at(format!("line {line}, column {}", column.unwrap_or(1))),
-        (None, _) => error,
-    }
 }

@@ -11,21 +11,15 @@ use rhai::{
     ImmutableString, Module, Position, ScriptFuncDef, Shared, Stmt, StmtBlock,
 };
 
+use super::compiled::{ARGS, Body};
 use super::guards::Guard;
 use super::host::STACK_LEVELS;
-use super::{ARGS, library, placed};
+use super::library;
+use super::position::placed;
 use crate::{Error, Result};
 
 /// The stack levels of calling a `fn`, beside those of its body.
 const CALL_LEVELS: usize = 2;
-
-/// The guarded statements of a procedure or of one of its functions.
-pub(super) struct Body {
-    pub ast: AST,
-    pub parameters: Vec<ImmutableString>,
-    /// The stack levels that it needs, without the functions that it calls.
-    pub depth: usize,
-}
 
 struct Rewriter<'a> {
     guard_calls: &'a [FnCallExpr],

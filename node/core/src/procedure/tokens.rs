@@ -7,7 +7,7 @@ use std::cell::RefCell;
 
 use rhai::{Position, Token};
 
-use super::placed;
+use super::position::placed;
 use crate::limits::NAME_BYTES;
 use crate::{Error, Result};
 

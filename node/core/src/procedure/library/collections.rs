@@ -5,7 +5,9 @@ use std::mem::take;
 
 use rhai::{Array, Dynamic};
 
-use super::{Args, Function, changes, clamped, reads, span, strings};
+use super::function::{Args, Function, changes, reads};
+use super::positions::{clamped, span};
+use super::strings;
 use crate::procedure::host::{Host, Outcome, Stop, cost};
 use crate::procedure::value;
 

@@ -3,7 +3,8 @@
 use rhai::{Array, Dynamic};
 use serde_json::Value;
 
-use super::{Args, Function, collections, reads};
+use super::collections;
+use super::function::{Args, Function, reads};
 use crate::procedure::host::{Host, Outcome, Stop, cost};
 use crate::procedure::json;
 use crate::row;

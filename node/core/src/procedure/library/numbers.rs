@@ -4,7 +4,7 @@ use std::cmp::Ordering;
 
 use rhai::{Array, Dynamic};
 
-use super::{Args, Function, reads};
+use super::function::{Args, Function, reads};
 use crate::procedure::host::{Host, Outcome, Stop, cost};
 use crate::procedure::value;
 

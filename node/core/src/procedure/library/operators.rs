@@ -4,7 +4,8 @@ use std::cmp::Ordering;
 
 use rhai::Dynamic;
 
-use super::{Args, Body, Function, changes, collections, numbers, reads, strings};
+use super::function::{Args, Body, Function, changes, reads};
+use super::{collections, numbers, strings};
 use crate::procedure::host::{Host, Outcome, Stop, cost};
 use crate::procedure::value;
 

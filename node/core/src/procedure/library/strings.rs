@@ -2,7 +2,8 @@
 
 use rhai::{Array, Dynamic, ImmutableString};
 
-use super::{Args, Function, changes, clamped, reads, span};
+use super::function::{Args, Function, changes, reads};
+use super::positions::{clamped, span};
 use crate::procedure::host::{Host, Outcome, Stop, cost};
 use crate::procedure::value;
 
