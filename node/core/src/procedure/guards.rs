@@ -4,7 +4,7 @@ use rhai::{Dynamic, Scope};
 
 use super::host::{Host, Outcome, STACK_LEVELS, Stop, cost};
 use super::library::{Args, Function, reads};
-use super::{evaluate, value};
+use super::value;
 use crate::Error;
 
 /// A guard, numbered by its place in [`ALL`].
@@ -108,7 +108,7 @@ fn call(host: &mut Host, args: &mut Args) -> Outcome {
         scope.push_dynamic(name.as_str(), arg);
     }
     host.tally.depth += function.depth;
-    let result = evaluate(host, function, &mut scope);
+    let result = host.evaluate(function, &mut scope);
     host.tally.depth -= function.depth;
     result.map_err(Stop::Raised)
 }

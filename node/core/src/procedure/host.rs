@@ -2,10 +2,10 @@
 
 use std::rc::Rc;
 
-use rhai::{Dynamic, EvalAltResult, ImmutableString};
+use rhai::{Dynamic, Engine, EvalAltResult, ImmutableString, Scope};
 use scoped_tls_hkt::{ReborrowMut, scoped_thread_local};
 
-use super::compiled::Procedure;
+use super::compiled::{Body, Procedure};
 use super::merge_data::MergeData;
 use crate::budget::Budget;
 use crate::{Error, limits};
@@ -66,6 +66,7 @@ scoped_thread_local!(static mut LENT: for<'a> Host<'a>);
 
 /// Everything outside the procedure that its functions can reach.
 pub(super) struct Host<'a> {
+    pub engine: &'a Engine,
     pub data: &'a mut dyn MergeData,
     pub budget: &'a mut Budget,
     pub tally: &'a mut Tally,
@@ -99,9 +100,14 @@ pub(super) enum Stop {
 pub(super) type Outcome<T = Dynamic> = Result<T, Stop>;
 
 impl Host<'_> {
-    /// Makes this host the one that [`Host::with_lent`] finds while `run` runs.
-    pub fn lend<T>(&mut self, run: impl FnOnce() -> T) -> T {
-        LENT.set(self.reborrow_mut(), run)
+    /// Runs `body`. Meanwhile this is the host that [`Host::with_lent`] finds.
+    pub fn evaluate(
+        &mut self,
+        body: &Body,
+        scope: &mut Scope,
+    ) -> Result<Dynamic, Box<EvalAltResult>> {
+        let engine = self.engine;
+        LENT.set(self.reborrow_mut(), || engine.eval_ast_with_scope(scope, &body.ast))
     }
 
     pub fn with_lent<T>(work: impl FnOnce(&mut Host) -> T) -> T {
@@ -184,7 +190,7 @@ impl<'a> ReborrowMut<'a> for Host<'_> {
     type Result = Host<'a>;
 
     fn reborrow_mut(&'a mut self) -> Host<'a> {
-        Host { data: self.data, budget: self.budget, tally: self.tally }
+        Host { engine: self.engine, data: self.data, budget: self.budget, tally: self.tally }
     }
 }
 

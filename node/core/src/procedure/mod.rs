@@ -27,10 +27,10 @@ use std::any::type_name;
 use std::ops::{Range, RangeInclusive};
 use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
 
-use rhai::{Dynamic, EvalAltResult, Scope};
+use rhai::{EvalAltResult, Scope};
 
 use self::compile::Compiler;
-use self::compiled::{ARGS, Body};
+use self::compiled::ARGS;
 use self::host::{Host, Stop, Tally};
 #[cfg(any(test, feature = "testing"))]
 pub use self::hostile::HOSTILE;
@@ -63,12 +63,12 @@ pub(crate) fn run(
         // Paid even if it was cached, since replicas have different caches.
         budget.spend(procedure.compile_units)?;
         let mut tally = Tally::new(procedure.clone());
-        let mut host = Host { data, budget, tally: &mut tally };
+        let mut host = Host { engine: &compiler.engine, data, budget, tally: &mut tally };
 
         let args = json::parse(&mut host, args).map_err(|stop| stop.into_error().at(ARGS))?;
         let mut scope = Scope::new();
         scope.push_dynamic(ARGS, args);
-        match catch_unwind(AssertUnwindSafe(|| evaluate(&mut host, &procedure.body, &mut scope))) {
+        match catch_unwind(AssertUnwindSafe(|| host.evaluate(&procedure.body, &mut scope))) {
             Ok(Ok(_)) => Ok(()),
             Ok(Err(error)) => Err(explain(&mut host, *error)),
             Err(panic) if host.tally.in_data => resume_unwind(panic),
@@ -76,14 +76,6 @@ pub(crate) fn run(
             Err(_) => Err(Error::invalid("the procedure met a fault in the interpreter")),
         }
     })
-}
-
-fn evaluate(
-    host: &mut Host,
-    body: &Body,
-    scope: &mut Scope,
-) -> Result<Dynamic, Box<EvalAltResult>> {
-    COMPILER.with(|compiler| host.lend(|| compiler.engine.eval_ast_with_scope(scope, &body.ast)))
 }
 
 fn explain(host: &mut Host, mut error: EvalAltResult) -> Error {
