@@ -8,8 +8,8 @@ use rhai::{
     NativeCallContext, Position, RhaiFunc, Shared,
 };
 
-use super::host::{Host, Outcome, Stop, cost};
 use super::library::{self, Function};
+use super::sandbox::{Host, Outcome, Stop, cost};
 use super::{guards, value};
 
 /// Nesting in the parser, where a block takes about four levels.

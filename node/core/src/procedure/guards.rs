@@ -2,8 +2,8 @@
 
 use rhai::{Dynamic, Scope};
 
-use super::host::{Host, Outcome, STACK_LEVELS, Stop, cost};
 use super::library::{Args, Function, reads};
+use super::sandbox::{Host, Outcome, STACK_LEVELS, Stop, cost};
 use super::value;
 use crate::Error;
 

@@ -6,7 +6,7 @@ use rhai::{Array, Dynamic, Map};
 use serde::de::{self, DeserializeSeed, MapAccess, SeqAccess, Visitor};
 use serde_json::Value;
 
-use super::host::{Host, Outcome, Stop, VALUE_NESTING, cost, descend};
+use super::sandbox::{Host, Outcome, Stop, VALUE_NESTING, cost, descend};
 use super::value;
 use crate::Error;
 use crate::row::number::Number;

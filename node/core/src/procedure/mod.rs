@@ -10,7 +10,6 @@ mod compiled;
 mod dialect;
 mod engine;
 mod guards;
-mod host;
 #[cfg(any(test, feature = "testing"))]
 mod hostile;
 mod json;
@@ -18,6 +17,7 @@ mod library;
 mod merge_data;
 mod position;
 mod rewrite;
+mod sandbox;
 #[cfg(test)]
 mod tests;
 mod tokens;
@@ -31,11 +31,11 @@ use rhai::{EvalAltResult, Scope};
 
 use self::compile::Compiler;
 use self::compiled::ARGS;
-use self::host::{Host, Stop, Tally};
 #[cfg(any(test, feature = "testing"))]
 pub use self::hostile::HOSTILE;
 pub(crate) use self::merge_data::MergeData;
 use self::position::placed;
+use self::sandbox::{Host, Stop, Tally};
 use crate::budget::Budget;
 use crate::limits::REASON_BYTES;
 use crate::{Error, ErrorKind, Result};

@@ -13,9 +13,9 @@ use rhai::{
 
 use super::compiled::{ARGS, Body};
 use super::guards::Guard;
-use super::host::STACK_LEVELS;
 use super::library;
 use super::position::placed;
+use super::sandbox::STACK_LEVELS;
 use crate::{Error, Result};
 
 /// The stack levels of calling a `fn`, beside those of its body.

@@ -7,7 +7,7 @@ use std::ops::{Range, RangeInclusive};
 
 use rhai::{Dynamic, ImmutableString};
 
-use super::host::{Host, Outcome, VALUE_NESTING, cost, descend};
+use super::sandbox::{Host, Outcome, VALUE_NESTING, cost, descend};
 use crate::row::number::Number;
 use crate::row::text::write_string;
 

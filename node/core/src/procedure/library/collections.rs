@@ -8,7 +8,7 @@ use rhai::{Array, Dynamic};
 use super::function::{Args, Function, changes, reads};
 use super::positions::{clamped, span};
 use super::strings;
-use crate::procedure::host::{Host, Outcome, Stop, cost};
+use crate::procedure::sandbox::{Host, Outcome, Stop, cost};
 use crate::procedure::value;
 
 /// Moving an item along its array.

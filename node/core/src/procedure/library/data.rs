@@ -5,8 +5,8 @@ use serde_json::Value;
 
 use super::collections;
 use super::function::{Args, Function, reads};
-use crate::procedure::host::{Host, Outcome, Stop, cost};
 use crate::procedure::json;
+use crate::procedure::sandbox::{Host, Outcome, Stop, cost};
 use crate::row;
 
 pub(super) const ALL: &[Function] = &[

@@ -2,7 +2,7 @@
 
 use rhai::Dynamic;
 
-use crate::procedure::host::{Host, Outcome};
+use crate::procedure::sandbox::{Host, Outcome};
 
 pub(in crate::procedure) type Args<'a> = [&'a mut Dynamic];
 pub(super) type Body = fn(&mut Host, &mut Args) -> Outcome;

@@ -5,7 +5,7 @@ use std::cmp::Ordering;
 use rhai::{Array, Dynamic};
 
 use super::function::{Args, Function, reads};
-use crate::procedure::host::{Host, Outcome, Stop, cost};
+use crate::procedure::sandbox::{Host, Outcome, Stop, cost};
 use crate::procedure::value;
 
 pub(super) const ALL: &[Function] = &[

@@ -6,7 +6,7 @@ use rhai::Dynamic;
 
 use super::function::{Args, Body, Function, changes, reads};
 use super::{collections, numbers, strings};
-use crate::procedure::host::{Host, Outcome, Stop, cost};
+use crate::procedure::sandbox::{Host, Outcome, Stop, cost};
 use crate::procedure::value;
 
 pub(super) const ALL: &[Function] = &[

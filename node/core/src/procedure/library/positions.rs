@@ -3,7 +3,7 @@
 use std::ops::Range;
 
 use super::function::Args;
-use crate::procedure::host::Outcome;
+use crate::procedure::sandbox::Outcome;
 use crate::procedure::value;
 
 /// A position among `len` things, counted from the end if negative, and kept within `0..=len`.

@@ -4,7 +4,7 @@ use rhai::{Array, Dynamic, ImmutableString};
 
 use super::function::{Args, Function, changes, reads};
 use super::positions::{clamped, span};
-use crate::procedure::host::{Host, Outcome, Stop, cost};
+use crate::procedure::sandbox::{Host, Outcome, Stop, cost};
 use crate::procedure::value;
 
 pub(super) const ALL: &[Function] = &[
