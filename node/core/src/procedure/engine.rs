@@ -9,7 +9,7 @@ use rhai::{
 };
 
 use super::library::{self, Function};
-use super::sandbox::{Host, Outcome, Stop, cost};
+use super::sandbox::{CallResult, Sandbox, Stop, cost};
 use super::{guards, value};
 
 /// Nesting in the parser, where a block takes about four levels.
@@ -53,7 +53,9 @@ pub(super) fn build() -> Engine {
 /// ever chosen.
 fn register(module: &mut Module, function: &'static Function) {
     let func = Shared::new(move |_: Option<NativeCallContext>, args: &mut [&mut Dynamic]| {
-        Host::with_lent(|host| call(host, function, args).map_err(|stop| raise(host, stop)))
+        Sandbox::with_lent(|sandbox| {
+            call(sandbox, function, args).map_err(|stop| raise(sandbox, stop))
+        })
     });
     let (has_context, is_pure, is_volatile) = (false, !function.changes_first, true);
     let mut types = vec![TypeId::of::<Dynamic>(); function.arity];
@@ -70,9 +72,9 @@ fn register(module: &mut Module, function: &'static Function) {
     }
 }
 
-fn call(host: &mut Host, function: &Function, args: &mut [&mut Dynamic]) -> Outcome {
-    host.spend(cost::CALL)?;
-    (function.body)(host, args).map_err(|stop| match stop {
+fn call(sandbox: &mut Sandbox, function: &Function, args: &mut [&mut Dynamic]) -> CallResult {
+    sandbox.spend(cost::CALL)?;
+    (function.body)(sandbox, args).map_err(|stop| match stop {
         Stop::WrongTypes => {
             let name = function.name.trim_start_matches("get$");
             let types: Vec<&str> = args.iter().map(|arg| value::type_name(arg)).collect();
@@ -88,14 +90,14 @@ fn pay_for_steps(taken: u64) -> Option<Dynamic> {
 }
 
 fn charge(units: u64) -> Result<(), Box<EvalAltResult>> {
-    Host::with_lent(|host| host.spend(units).map_err(|stop| raise(host, stop)))
+    Sandbox::with_lent(|sandbox| sandbox.spend(units).map_err(|stop| raise(sandbox, stop)))
 }
 
-fn raise(host: &mut Host, stop: Stop) -> Box<EvalAltResult> {
+fn raise(sandbox: &mut Sandbox, stop: Stop) -> Box<EvalAltResult> {
     Box::new(match stop {
         Stop::Raised(error) => return error,
         Stop::Fatal(error) => {
-            host.tally.fatal.get_or_insert(error);
+            sandbox.tally.fatal.get_or_insert(error);
             EvalAltResult::ErrorTerminated(Dynamic::UNIT, Position::NONE)
         }
         // Of Rhai's catchable errors, this one shows our text as it is and differs from `throw`.

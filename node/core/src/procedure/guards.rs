@@ -3,7 +3,7 @@
 use rhai::{Dynamic, Scope};
 
 use super::library::{Args, Function, reads};
-use super::sandbox::{Host, Outcome, STACK_LEVELS, Stop, cost};
+use super::sandbox::{CallResult, STACK_LEVELS, Sandbox, Stop, cost};
 use super::value;
 use crate::Error;
 
@@ -31,7 +31,7 @@ pub(super) enum Guard {
 }
 
 pub(super) const ALL: &[Function] = &[
-    reads("guard_read", 1, |host, args| host.copy(args[0])),
+    reads("guard_read", 1, |sandbox, args| sandbox.copy(args[0])),
     reads("guard_made", 1, made),
     reads("guard_index", 1, index),
     reads("guard_stored", 1, stored),
@@ -42,18 +42,18 @@ pub(super) const ALL: &[Function] = &[
     reads("guard_call", 2, call),
 ];
 
-fn made(host: &mut Host, args: &mut Args) -> Outcome {
-    host.spend_on_copy(args[0])?;
+fn made(sandbox: &mut Sandbox, args: &mut Args) -> CallResult {
+    sandbox.spend_on_copy(args[0])?;
     Ok(args[0].take())
 }
 
 /// What is being indexed is unknown here, so an integer pays as if it were the longest string.
-fn index(host: &mut Host, args: &mut Args) -> Outcome {
+fn index(sandbox: &mut Sandbox, args: &mut Args) -> CallResult {
     if let Ok(key) = args[0].as_immutable_string_ref() {
-        host.spend_on_entry(&key)?;
+        sandbox.spend_on_entry(&key)?;
     } else if let Ok(index) = args[0].as_int() {
-        let chars = index.unsigned_abs().min(host.tally.longest_string as u64);
-        host.spend(chars * if index < 0 { cost::SCANNED_BYTE } else { 2 })?;
+        let chars = index.unsigned_abs().min(sandbox.tally.longest_string as u64);
+        sandbox.spend(chars * if index < 0 { cost::SCANNED_BYTE } else { 2 })?;
     } else {
         let found = value::type_name(args[0]);
         return Err(Stop::mistake(format!("an index must be an integer or a string, not {found}")));
@@ -62,53 +62,53 @@ fn index(host: &mut Host, args: &mut Args) -> Outcome {
 }
 
 /// To assign a char to an index of a string, Rhai builds the whole string anew.
-fn stored(host: &mut Host, args: &mut Args) -> Outcome {
+fn stored(sandbox: &mut Sandbox, args: &mut Args) -> CallResult {
     if args[0].is_char() {
-        let bytes = host.tally.longest_string + char::MAX_LEN_UTF8;
-        host.note_string(bytes);
-        host.spend_each(bytes, 2 * cost::SCANNED_BYTE)?;
+        let bytes = sandbox.tally.longest_string + char::MAX_LEN_UTF8;
+        sandbox.note_string(bytes);
+        sandbox.spend_each(bytes, 2 * cost::SCANNED_BYTE)?;
     }
     Ok(args[0].take())
 }
 
-fn piece(host: &mut Host, args: &mut Args) -> Outcome {
-    let text = value::display(host, args[0])?;
-    host.spend_on_string(text.len())?;
+fn piece(sandbox: &mut Sandbox, args: &mut Args) -> CallResult {
+    let text = value::display(sandbox, args[0])?;
+    sandbox.spend_on_string(text.len())?;
     Ok(text.into())
 }
 
-fn joined(host: &mut Host, args: &mut Args) -> Outcome {
-    host.note_string(args[0].as_immutable_string_ref()?.len());
+fn joined(sandbox: &mut Sandbox, args: &mut Args) -> CallResult {
+    sandbox.note_string(args[0].as_immutable_string_ref()?.len());
     Ok(args[0].take())
 }
 
-fn subject(host: &mut Host, args: &mut Args) -> Outcome {
-    host.spend(args[1].as_int()?.unsigned_abs() * 10)?;
-    value::spend_on_scan(host, args[0])?;
+fn subject(sandbox: &mut Sandbox, args: &mut Args) -> CallResult {
+    sandbox.spend(args[1].as_int()?.unsigned_abs() * 10)?;
+    value::spend_on_scan(sandbox, args[0])?;
     Ok(args[0].take())
 }
 
-fn caught(host: &mut Host, args: &mut Args) -> Outcome {
-    host.spend(cost::ERROR)?;
-    host.spend_on_copy(args[0])?;
+fn caught(sandbox: &mut Sandbox, args: &mut Args) -> CallResult {
+    sandbox.spend(cost::ERROR)?;
+    sandbox.spend_on_copy(args[0])?;
     Ok(Dynamic::UNIT)
 }
 
 /// Rhai lets no one change the body of a `fn`, so each is run as a script of its own.
-fn call(host: &mut Host, args: &mut Args) -> Outcome {
-    let procedure = host.tally.procedure.clone();
+fn call(sandbox: &mut Sandbox, args: &mut Args) -> CallResult {
+    let procedure = sandbox.tally.procedure.clone();
     let function = &procedure.functions[args[0].as_int()? as usize];
-    if host.tally.depth + function.depth > STACK_LEVELS {
+    if sandbox.tally.depth + function.depth > STACK_LEVELS {
         return Err(Error::invalid("functions call each other too deeply").into());
     }
-    host.spend(cost::FUNCTION)?;
+    sandbox.spend(cost::FUNCTION)?;
     let mut scope = Scope::new();
     for (name, arg) in function.parameters.iter().zip(args[1].take().into_array()?) {
-        host.spend_on_entry(name)?;
+        sandbox.spend_on_entry(name)?;
         scope.push_dynamic(name.as_str(), arg);
     }
-    host.tally.depth += function.depth;
-    let result = host.evaluate(function, &mut scope);
-    host.tally.depth -= function.depth;
+    sandbox.tally.depth += function.depth;
+    let result = sandbox.evaluate(function, &mut scope);
+    sandbox.tally.depth -= function.depth;
     result.map_err(Stop::Raised)
 }

@@ -35,7 +35,7 @@ use self::compiled::ARGS;
 pub use self::hostile::HOSTILE;
 pub(crate) use self::merge_data::MergeData;
 use self::position::placed;
-use self::sandbox::{Host, Stop, Tally};
+use self::sandbox::{Sandbox, Stop, Tally};
 use crate::budget::Budget;
 use crate::limits::REASON_BYTES;
 use crate::{Error, ErrorKind, Result};
@@ -63,27 +63,27 @@ pub(crate) fn run(
         // Paid even if it was cached, since replicas have different caches.
         budget.spend(procedure.compile_units)?;
         let mut tally = Tally::new(procedure.clone());
-        let mut host = Host { engine: &compiler.engine, data, budget, tally: &mut tally };
+        let mut sandbox = Sandbox { engine: &compiler.engine, data, budget, tally: &mut tally };
 
-        let args = json::parse(&mut host, args).map_err(|stop| stop.into_error().at(ARGS))?;
+        let args = json::parse(&mut sandbox, args).map_err(|stop| stop.into_error().at(ARGS))?;
         let mut scope = Scope::new();
         scope.push_dynamic(ARGS, args);
-        match catch_unwind(AssertUnwindSafe(|| host.evaluate(&procedure.body, &mut scope))) {
+        match catch_unwind(AssertUnwindSafe(|| sandbox.evaluate(&procedure.body, &mut scope))) {
             Ok(Ok(_)) => Ok(()),
-            Ok(Err(error)) => Err(explain(&mut host, *error)),
-            Err(panic) if host.tally.in_data => resume_unwind(panic),
+            Ok(Err(error)) => Err(explain(&mut sandbox, *error)),
+            Err(panic) if sandbox.tally.in_data => resume_unwind(panic),
             // Every replica runs this write, so a bug in Rhai would otherwise stop them all.
             Err(_) => Err(Error::invalid("the procedure met a fault in the interpreter")),
         }
     })
 }
 
-fn explain(host: &mut Host, mut error: EvalAltResult) -> Error {
+fn explain(sandbox: &mut Sandbox, mut error: EvalAltResult) -> Error {
     let position = error.take_position();
-    let error = match (host.tally.fatal.take(), error) {
+    let error = match (sandbox.tally.fatal.take(), error) {
         (Some(fatal), _) if fatal.kind() != ErrorKind::Invalid => return fatal,
         (Some(fatal), _) => placed(fatal, position),
-        (None, EvalAltResult::ErrorRuntime(thrown, _)) => match value::display(host, &thrown) {
+        (None, EvalAltResult::ErrorRuntime(thrown, _)) => match value::display(sandbox, &thrown) {
             Ok(text) if text.is_empty() => {
                 placed(Error::invalid("the procedure gave up"), position)
             }

@@ -126,9 +126,9 @@ impl Rewriter<'_> {
             Expr::Variable(..) => self.variable(target),
             Expr::Dot(link, ..) | Expr::Index(link, ..) if is_variable(&link.lhs) => {
                 match self.chain(target)? {
-                    Link::Property => {}
-                    Link::Index => self.wrap(Guard::Stored, value),
-                    Link::Method => return Err(not_assignable(target)),
+                    Accessor::Property => {}
+                    Accessor::Index => self.wrap(Guard::Stored, value),
+                    Accessor::Method => return Err(not_assignable(target)),
                 }
                 Ok(())
             }
@@ -183,7 +183,7 @@ impl Rewriter<'_> {
             Expr::Stmt(block) => self.block(block)?,
             Expr::FnCall(call, _) => *expr = self.call(call, position)?,
             Expr::Dot(..) | Expr::Index(..) => {
-                if self.chain(expr)? != Link::Method {
+                if self.chain(expr)? != Accessor::Method {
                     self.wrap(Guard::Made, expr);
                 }
             }
@@ -249,7 +249,7 @@ impl Rewriter<'_> {
     }
 
     /// Guards `root.a[b].c()`, which Rhai follows by reference, and returns its last link.
-    fn chain(&mut self, chain: &mut Expr) -> Result<Link> {
+    fn chain(&mut self, chain: &mut Expr) -> Result<Accessor> {
         let depth = self.depth;
         let mut rest = chain;
         let mut reached_by = None;
@@ -275,16 +275,16 @@ impl Rewriter<'_> {
         Ok(last)
     }
 
-    fn link(&mut self, link: &mut Expr, is_index: bool) -> Result<Link> {
+    fn link(&mut self, link: &mut Expr, is_index: bool) -> Result<Accessor> {
         match link {
-            Expr::IntegerConstant(0..16, _) if is_index => Ok(Link::Index),
+            Expr::IntegerConstant(0..16, _) if is_index => Ok(Accessor::Index),
             _ if is_index => {
                 let position = link.position();
                 self.under_guard([&mut *link], position)?;
                 self.wrap(Guard::Index, link);
-                Ok(Link::Index)
+                Ok(Accessor::Index)
             }
-            Expr::Property(..) => Ok(Link::Property),
+            Expr::Property(..) => Ok(Accessor::Property),
             Expr::MethodCall(call, position) => {
                 if !library::has(&call.name, call.args.len() + 1)
                     && self.defined.iter().any(|def| def.name == call.name)
@@ -292,7 +292,7 @@ impl Rewriter<'_> {
                     return Err(refusal("a `fn` cannot be called as a method", *position));
                 }
                 self.library_call(call, 1, *position)?;
-                Ok(Link::Method)
+                Ok(Accessor::Method)
             }
             _ => Err(refusal("a property or a method must follow `.`", link.position())),
         }
@@ -340,8 +340,9 @@ impl Rewriter<'_> {
     }
 }
 
+/// How one link of a chain such as `root.a[b].c()` reaches into the value before it.
 #[derive(PartialEq)]
-enum Link {
+enum Accessor {
     Property,
     Index,
     Method,

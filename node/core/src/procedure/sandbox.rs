@@ -62,10 +62,10 @@ pub(super) const VALUE_NESTING: usize = limits::NESTING + 8;
 /// Nesting of statements, expressions and calls in progress, which bounds the stack.
 pub(super) const STACK_LEVELS: usize = 128;
 
-scoped_thread_local!(static mut LENT: for<'a> Host<'a>);
+scoped_thread_local!(static mut LENT: for<'a> Sandbox<'a>);
 
 /// Everything outside the procedure that its functions can reach.
-pub(super) struct Host<'a> {
+pub(super) struct Sandbox<'a> {
     pub engine: &'a Engine,
     pub data: &'a mut dyn MergeData,
     pub budget: &'a mut Budget,
@@ -97,10 +97,10 @@ pub(super) enum Stop {
     Fatal(Error),
 }
 
-pub(super) type Outcome<T = Dynamic> = Result<T, Stop>;
+pub(super) type CallResult<T = Dynamic> = Result<T, Stop>;
 
-impl Host<'_> {
-    /// Runs `body`. Meanwhile this is the host that [`Host::with_lent`] finds.
+impl Sandbox<'_> {
+    /// Runs `body`. Meanwhile this is the sandbox that [`Sandbox::with_lent`] finds.
     pub fn evaluate(
         &mut self,
         body: &Body,
@@ -110,30 +110,30 @@ impl Host<'_> {
         LENT.set(self.reborrow_mut(), || engine.eval_ast_with_scope(scope, &body.ast))
     }
 
-    pub fn with_lent<T>(work: impl FnOnce(&mut Host) -> T) -> T {
-        LENT.with(|mut host| work(&mut host))
+    pub fn with_lent<T>(work: impl FnOnce(&mut Sandbox) -> T) -> T {
+        LENT.with(|mut sandbox| work(&mut sandbox))
     }
 
     pub fn with_data<T>(
         &mut self,
         work: impl FnOnce(&mut dyn MergeData, &mut Budget) -> crate::Result<T>,
-    ) -> Outcome<T> {
+    ) -> CallResult<T> {
         self.tally.in_data = true;
         let result = work(self.data, self.budget);
         self.tally.in_data = false;
         Ok(result?)
     }
 
-    pub fn spend(&mut self, units: u64) -> Outcome<()> {
+    pub fn spend(&mut self, units: u64) -> CallResult<()> {
         Ok(self.budget.spend(units)?)
     }
 
-    pub fn spend_each(&mut self, count: usize, units: u64) -> Outcome<()> {
+    pub fn spend_each(&mut self, count: usize, units: u64) -> CallResult<()> {
         self.spend((count as u64).saturating_mul(units))
     }
 
     /// Pays for a string before it is made.
-    pub fn spend_on_string(&mut self, bytes: usize) -> Outcome<()> {
+    pub fn spend_on_string(&mut self, bytes: usize) -> CallResult<()> {
         self.note_string(bytes);
         self.spend(cost::STRING)?;
         self.spend_each(bytes, cost::NEW_BYTE)
@@ -143,23 +143,23 @@ impl Host<'_> {
         self.tally.longest_string = self.tally.longest_string.max(bytes);
     }
 
-    pub fn string(&mut self, text: &str) -> Outcome {
+    pub fn string(&mut self, text: &str) -> CallResult {
         self.spend_on_string(text.len())?;
         Ok(ImmutableString::from(text).into())
     }
 
     /// Pays for a copy of `value`, and ends the run if it is nested too deeply.
-    pub fn spend_on_copy(&mut self, value: &Dynamic) -> Outcome<()> {
+    pub fn spend_on_copy(&mut self, value: &Dynamic) -> CallResult<()> {
         self.spend_on_nested_copy(value, VALUE_NESTING)
     }
 
-    pub fn copy(&mut self, value: &Dynamic) -> Outcome {
+    pub fn copy(&mut self, value: &Dynamic) -> CallResult {
         self.spend_on_copy(value)?;
         Ok(value.clone())
     }
 
     /// A copy shares its strings with the original, but not its maps' keys.
-    fn spend_on_nested_copy(&mut self, value: &Dynamic, room: usize) -> Outcome<()> {
+    fn spend_on_nested_copy(&mut self, value: &Dynamic, room: usize) -> CallResult<()> {
         if let Ok(items) = value.as_array_ref() {
             let room = descend(room)?;
             self.spend(cost::ARRAY + cost::ITEM * items.len() as u64)?;
@@ -181,21 +181,21 @@ impl Host<'_> {
     }
 
     /// Pays for finding, adding or copying a map's entry.
-    pub fn spend_on_entry(&mut self, key: &str) -> Outcome<()> {
+    pub fn spend_on_entry(&mut self, key: &str) -> CallResult<()> {
         self.spend(cost::ENTRY + cost::KEY_BYTE * key.len() as u64)
     }
 }
 
-impl<'a> ReborrowMut<'a> for Host<'_> {
-    type Result = Host<'a>;
+impl<'a> ReborrowMut<'a> for Sandbox<'_> {
+    type Result = Sandbox<'a>;
 
-    fn reborrow_mut(&'a mut self) -> Host<'a> {
-        Host { engine: self.engine, data: self.data, budget: self.budget, tally: self.tally }
+    fn reborrow_mut(&'a mut self) -> Sandbox<'a> {
+        Sandbox { engine: self.engine, data: self.data, budget: self.budget, tally: self.tally }
     }
 }
 
 /// The room that is left one level further into a value.
-pub(super) fn descend(room: usize) -> Outcome<usize> {
+pub(super) fn descend(room: usize) -> CallResult<usize> {
     room.checked_sub(1).ok_or_else(|| {
         Error::invalid(format!("a value is nested more than {VALUE_NESTING} levels deep")).into()
     })

@@ -7,7 +7,7 @@ use std::ops::{Range, RangeInclusive};
 
 use rhai::{Dynamic, ImmutableString};
 
-use super::sandbox::{Host, Outcome, VALUE_NESTING, cost, descend};
+use super::sandbox::{CallResult, Sandbox, VALUE_NESTING, cost, descend};
 use crate::row::number::Number;
 use crate::row::text::write_string;
 
@@ -23,14 +23,14 @@ pub(super) fn type_name(value: &Dynamic) -> &'static str {
 }
 
 /// A string, or a char as a string.
-pub(super) fn text(value: &Dynamic) -> Outcome<ImmutableString> {
+pub(super) fn text(value: &Dynamic) -> CallResult<ImmutableString> {
     match value.as_char() {
         Ok(single) => Ok((&*single.encode_utf8(&mut [0; char::MAX_LEN_UTF8])).into()),
         Err(_) => Ok(value.as_immutable_string_ref()?.clone()),
     }
 }
 
-pub(super) fn float(value: &Dynamic) -> Outcome<f64> {
+pub(super) fn float(value: &Dynamic) -> CallResult<f64> {
     match integer(value) {
         Some(integer) => Ok(integer as f64),
         None => Ok(value.as_float()?),
@@ -83,15 +83,15 @@ pub(super) fn order_cost(value: &Dynamic) -> u64 {
     }
 }
 
-pub(super) fn equal(host: &mut Host, a: &Dynamic, b: &Dynamic) -> Outcome<bool> {
-    equal_within(host, a, b, VALUE_NESTING)
+pub(super) fn equal(sandbox: &mut Sandbox, a: &Dynamic, b: &Dynamic) -> CallResult<bool> {
+    equal_within(sandbox, a, b, VALUE_NESTING)
 }
 
-fn equal_within(host: &mut Host, a: &Dynamic, b: &Dynamic, room: usize) -> Outcome<bool> {
+fn equal_within(sandbox: &mut Sandbox, a: &Dynamic, b: &Dynamic, room: usize) -> CallResult<bool> {
     let (a_cost, b_cost) = (order_cost(a), order_cost(b));
     // Comparing two strings ends with the shorter.
     let both_strings = a.is_string() && b.is_string();
-    host.spend(if both_strings { cost::VISIT + a_cost.min(b_cost) } else { a_cost + b_cost })?;
+    sandbox.spend(if both_strings { cost::VISIT + a_cost.min(b_cost) } else { a_cost + b_cost })?;
     if let Some(order) = order(a, b) {
         return Ok(order.is_eq());
     }
@@ -100,7 +100,7 @@ fn equal_within(host: &mut Host, a: &Dynamic, b: &Dynamic, room: usize) -> Outco
             return Ok(false);
         }
         for (a, b) in a.iter().zip(b.iter()) {
-            if !equal_within(host, a, b, descend(room)?)? {
+            if !equal_within(sandbox, a, b, descend(room)?)? {
                 return Ok(false);
             }
         }
@@ -111,8 +111,8 @@ fn equal_within(host: &mut Host, a: &Dynamic, b: &Dynamic, room: usize) -> Outco
             return Ok(false);
         }
         for ((a_key, a), (b_key, b)) in a.iter().zip(b.iter()) {
-            host.spend(cost::VISIT + a_key.len() as u64)?;
-            if a_key != b_key || !equal_within(host, a, b, descend(room)?)? {
+            sandbox.spend(cost::VISIT + a_key.len() as u64)?;
+            if a_key != b_key || !equal_within(sandbox, a, b, descend(room)?)? {
                 return Ok(false);
             }
         }
@@ -130,57 +130,57 @@ pub(super) fn bounds(value: &Dynamic) -> Option<(i64, i64, bool)> {
 }
 
 /// Pays for hashing the strings of a value whose copy has been paid for.
-pub(super) fn spend_on_scan(host: &mut Host, value: &Dynamic) -> Outcome<()> {
-    host.spend(cost::VISIT)?;
+pub(super) fn spend_on_scan(sandbox: &mut Sandbox, value: &Dynamic) -> CallResult<()> {
+    sandbox.spend(cost::VISIT)?;
     if let Ok(items) = value.as_array_ref() {
-        items.iter().try_for_each(|item| spend_on_scan(host, item))
+        items.iter().try_for_each(|item| spend_on_scan(sandbox, item))
     } else if let Ok(map) = value.as_map_ref() {
-        map.values().try_for_each(|item| spend_on_scan(host, item))
+        map.values().try_for_each(|item| spend_on_scan(sandbox, item))
     } else {
-        host.spend_each(value.as_immutable_string_ref().map_or(0, |text| text.len()), 1)
+        sandbox.spend_each(value.as_immutable_string_ref().map_or(0, |text| text.len()), 1)
     }
 }
 
 /// What `to_string`, interpolation and `+` on a string make of a value.
-pub(super) fn display(host: &mut Host, value: &Dynamic) -> Outcome<ImmutableString> {
+pub(super) fn display(sandbox: &mut Sandbox, value: &Dynamic) -> CallResult<ImmutableString> {
     if let Ok(text) = text(value) {
         return Ok(text);
     }
     let mut shown = String::new();
     if !value.is_unit() {
-        show(host, value, &mut shown, VALUE_NESTING)?;
+        show(sandbox, value, &mut shown, VALUE_NESTING)?;
     }
-    host.spend_on_string(shown.len())?;
+    sandbox.spend_on_string(shown.len())?;
     Ok(shown.into())
 }
 
-fn show(host: &mut Host, value: &Dynamic, out: &mut String, room: usize) -> Outcome<()> {
-    host.spend(5 * cost::VISIT)?;
+fn show(sandbox: &mut Sandbox, value: &Dynamic, out: &mut String, room: usize) -> CallResult<()> {
+    sandbox.spend(5 * cost::VISIT)?;
     if let Ok(items) = value.as_array_ref() {
         out.push('[');
         for (index, item) in items.iter().enumerate() {
             out.push_str(if index == 0 { "" } else { ", " });
-            show(host, item, out, descend(room)?)?;
+            show(sandbox, item, out, descend(room)?)?;
         }
         out.push(']');
     } else if let Ok(map) = value.as_map_ref() {
         out.push_str("#{");
         for (index, (key, item)) in map.iter().enumerate() {
             out.push_str(if index == 0 { "" } else { ", " });
-            quote(host, key, out)?;
+            quote(sandbox, key, out)?;
             out.push_str(": ");
-            show(host, item, out, descend(room)?)?;
+            show(sandbox, item, out, descend(room)?)?;
         }
         out.push('}');
     } else if let Ok(text) = text(value) {
-        quote(host, &text, out)?;
+        quote(sandbox, &text, out)?;
     } else if let Some(integer) = integer(value) {
         Number::Integer(integer).write(out);
     } else if let Ok(float) = value.as_float() {
-        host.spend(4 * cost::float(float))?;
+        sandbox.spend(4 * cost::float(float))?;
         Number::Real(float).write(out);
     } else if let Some((start, end, inclusive)) = bounds(value) {
-        host.spend(cost::STRING)?;
+        sandbox.spend(cost::STRING)?;
         out.push_str(&format!("{start}..{}{end}", if inclusive { "=" } else { "" }));
     } else {
         out.push_str(value.as_bool().map_or("()", |truth| if truth { "true" } else { "false" }));
@@ -189,15 +189,15 @@ fn show(host: &mut Host, value: &Dynamic, out: &mut String, room: usize) -> Outc
 }
 
 /// Quotes as JSON does, since Rust's own escaping changes with its version of Unicode.
-fn quote(host: &mut Host, text: &str, out: &mut String) -> Outcome<()> {
-    spend_on_escaping(host, text)?;
+fn quote(sandbox: &mut Sandbox, text: &str, out: &mut String) -> CallResult<()> {
+    spend_on_escaping(sandbox, text)?;
     write_string(out, text);
     Ok(())
 }
 
 /// Pays for writing `text` as a JSON string, where a control character takes up to six bytes.
-pub(super) fn spend_on_escaping(host: &mut Host, text: &str) -> Outcome<()> {
-    host.spend(cost::STRING + cost::SCANNED_BYTE * text.len() as u64)?;
+pub(super) fn spend_on_escaping(sandbox: &mut Sandbox, text: &str) -> CallResult<()> {
+    sandbox.spend(cost::STRING + cost::SCANNED_BYTE * text.len() as u64)?;
     let escapes = text.bytes().filter(|byte| matches!(byte, ..b' ' | b'"' | b'\\')).count();
-    host.spend_each(escapes, 3 * cost::SCANNED_BYTE)
+    sandbox.spend_each(escapes, 3 * cost::SCANNED_BYTE)
 }

@@ -8,7 +8,7 @@ use rhai::{Array, Dynamic};
 use super::function::{Args, Function, changes, reads};
 use super::positions::{clamped, span};
 use super::strings;
-use crate::procedure::sandbox::{Host, Outcome, Stop, cost};
+use crate::procedure::sandbox::{CallResult, Sandbox, Stop, cost};
 use crate::procedure::value;
 
 /// Moving an item along its array.
@@ -29,8 +29,8 @@ pub(super) const ALL: &[Function] = &[
     changes("push", 2, push),
     changes("append", 2, append),
     changes("insert", 3, insert),
-    changes("pop", 1, |host, args| remove_item(host, args[0], -1)),
-    changes("shift", 1, |host, args| remove_item(host, args[0], 0)),
+    changes("pop", 1, |sandbox, args| remove_item(sandbox, args[0], -1)),
+    changes("shift", 1, |sandbox, args| remove_item(sandbox, args[0], 0)),
     changes("remove", 2, remove),
     changes("truncate", 2, truncate),
     changes("clear", 1, clear),
@@ -40,56 +40,56 @@ pub(super) const ALL: &[Function] = &[
 ];
 
 /// An item or a field, or `()` if there is none.
-pub(super) fn get(host: &mut Host, args: &mut Args) -> Outcome {
+pub(super) fn get(sandbox: &mut Sandbox, args: &mut Args) -> CallResult {
     if let Ok(map) = args[0].as_map_ref() {
         let key = args[1].as_immutable_string_ref()?;
-        host.spend_on_entry(&key)?;
-        return host.copy(map.get(key.as_str()).unwrap_or(&Dynamic::UNIT));
+        sandbox.spend_on_entry(&key)?;
+        return sandbox.copy(map.get(key.as_str()).unwrap_or(&Dynamic::UNIT));
     }
     let items = args[0].as_array_ref()?;
     let index = existing(args[1].as_int()?, items.len());
-    host.copy(index.map_or(&Dynamic::UNIT, |index| &items[index]))
+    sandbox.copy(index.map_or(&Dynamic::UNIT, |index| &items[index]))
 }
 
-pub(super) fn push(host: &mut Host, args: &mut Args) -> Outcome {
+pub(super) fn push(sandbox: &mut Sandbox, args: &mut Args) -> CallResult {
     let (first, rest) = args.split_at_mut(1);
-    host.spend(cost::ITEM)?;
+    sandbox.spend(cost::ITEM)?;
     first[0].as_array_mut()?.push(rest[0].take());
     Ok(Dynamic::UNIT)
 }
 
-pub(super) fn append(host: &mut Host, args: &mut Args) -> Outcome {
+pub(super) fn append(sandbox: &mut Sandbox, args: &mut Args) -> CallResult {
     if args[0].is_string() {
-        return strings::append(host, args);
+        return strings::append(sandbox, args);
     }
     let (first, rest) = args.split_at_mut(1);
     let (mut items, mut more) = (first[0].as_array_mut()?, rest[0].as_array_mut()?);
-    host.spend_each(more.len(), cost::ITEM)?;
+    sandbox.spend_each(more.len(), cost::ITEM)?;
     items.append(&mut more);
     Ok(Dynamic::UNIT)
 }
 
-pub(super) fn mixin(host: &mut Host, args: &mut Args) -> Outcome {
+pub(super) fn mixin(sandbox: &mut Sandbox, args: &mut Args) -> CallResult {
     let (first, rest) = args.split_at_mut(1);
     let (mut map, mut more) = (first[0].as_map_mut()?, rest[0].as_map_mut()?);
     for (key, item) in take(&mut *more) {
-        host.spend_on_entry(&key)?;
-        host.spend(cost::depth(map.len()))?;
+        sandbox.spend_on_entry(&key)?;
+        sandbox.spend(cost::depth(map.len()))?;
         map.insert(key, item);
     }
     Ok(Dynamic::UNIT)
 }
 
-fn len(host: &mut Host, args: &mut Args) -> Outcome {
+fn len(sandbox: &mut Sandbox, args: &mut Args) -> CallResult {
     let len = match (args[0].as_array_ref(), args[0].as_map_ref()) {
         (Ok(items), _) => items.len(),
         (_, Ok(map)) => map.len(),
-        _ => strings::len(host, &args[0].as_immutable_string_ref()?)?,
+        _ => strings::len(sandbox, &args[0].as_immutable_string_ref()?)?,
     };
     Ok((len as i64).into())
 }
 
-fn is_empty(_: &mut Host, args: &mut Args) -> Outcome {
+fn is_empty(_: &mut Sandbox, args: &mut Args) -> CallResult {
     Ok(Dynamic::from_bool(match (args[0].as_array_ref(), args[0].as_map_ref()) {
         (Ok(items), _) => items.is_empty(),
         (_, Ok(map)) => map.is_empty(),
@@ -97,10 +97,10 @@ fn is_empty(_: &mut Host, args: &mut Args) -> Outcome {
     }))
 }
 
-fn contains(host: &mut Host, args: &mut Args) -> Outcome {
+fn contains(sandbox: &mut Sandbox, args: &mut Args) -> CallResult {
     if let Ok(map) = args[0].as_map_ref() {
         let key = args[1].as_immutable_string_ref()?;
-        host.spend_on_entry(&key)?;
+        sandbox.spend_on_entry(&key)?;
         return Ok(map.contains_key(key.as_str()).into());
     }
     if let Some((start, end, inclusive)) = value::bounds(args[0]) {
@@ -109,87 +109,90 @@ fn contains(host: &mut Host, args: &mut Args) -> Outcome {
             ((start..end).contains(&wanted) || inclusive && start <= end && wanted == end).into()
         );
     }
-    Ok(find(host, args)?.is_some().into())
+    Ok(find(sandbox, args)?.is_some().into())
 }
 
-fn index_of(host: &mut Host, args: &mut Args) -> Outcome {
-    Ok(find(host, args)?.map_or(-1, |index| index as i64).into())
+fn index_of(sandbox: &mut Sandbox, args: &mut Args) -> CallResult {
+    Ok(find(sandbox, args)?.map_or(-1, |index| index as i64).into())
 }
 
-fn find(host: &mut Host, args: &Args) -> Outcome<Option<usize>> {
-    let Ok(items) = args[0].as_array_ref() else { return strings::index_of(host, args) };
+fn find(sandbox: &mut Sandbox, args: &Args) -> CallResult<Option<usize>> {
+    let Ok(items) = args[0].as_array_ref() else { return strings::index_of(sandbox, args) };
     let start = args.get(2).map_or(Ok(0), |start| start.as_int())?;
     for index in clamped(start, items.len())..items.len() {
-        if value::equal(host, &items[index], args[1])? {
+        if value::equal(sandbox, &items[index], args[1])? {
             return Ok(Some(index));
         }
     }
     Ok(None)
 }
 
-fn extract(host: &mut Host, args: &mut Args) -> Outcome {
+fn extract(sandbox: &mut Sandbox, args: &mut Args) -> CallResult {
     let items = args[0].as_array_ref()?;
-    copies(host, items[span(&args[1..], items.len())?].iter())
+    copies(sandbox, items[span(&args[1..], items.len())?].iter())
 }
 
-fn keys(host: &mut Host, args: &mut Args) -> Outcome {
+fn keys(sandbox: &mut Sandbox, args: &mut Args) -> CallResult {
     let map = args[0].as_map_ref()?;
-    host.spend(cost::ARRAY + cost::ITEM * map.len() as u64)?;
-    let keys: Outcome<Array> = map.keys().map(|key| host.string(key)).collect();
+    sandbox.spend(cost::ARRAY + cost::ITEM * map.len() as u64)?;
+    let keys: CallResult<Array> = map.keys().map(|key| sandbox.string(key)).collect();
     Ok(Dynamic::from_array(keys?))
 }
 
-fn values(host: &mut Host, args: &mut Args) -> Outcome {
-    copies(host, args[0].as_map_ref()?.values())
+fn values(sandbox: &mut Sandbox, args: &mut Args) -> CallResult {
+    copies(sandbox, args[0].as_map_ref()?.values())
 }
 
-fn copies<'a>(host: &mut Host, items: impl ExactSizeIterator<Item = &'a Dynamic>) -> Outcome {
-    host.spend(cost::ARRAY + cost::ITEM * items.len() as u64)?;
-    let copies: Outcome<Array> = items.map(|item| host.copy(item)).collect();
+fn copies<'a>(
+    sandbox: &mut Sandbox,
+    items: impl ExactSizeIterator<Item = &'a Dynamic>,
+) -> CallResult {
+    sandbox.spend(cost::ARRAY + cost::ITEM * items.len() as u64)?;
+    let copies: CallResult<Array> = items.map(|item| sandbox.copy(item)).collect();
     Ok(Dynamic::from_array(copies?))
 }
 
-fn insert(host: &mut Host, args: &mut Args) -> Outcome {
+fn insert(sandbox: &mut Sandbox, args: &mut Args) -> CallResult {
     let (first, rest) = args.split_at_mut(1);
     let mut items = first[0].as_array_mut()?;
     let index = clamped(rest[0].as_int()?, items.len());
-    host.spend(cost::ITEM + MOVE * (items.len() - index) as u64)?;
+    sandbox.spend(cost::ITEM + MOVE * (items.len() - index) as u64)?;
     items.insert(index, rest[1].take());
     Ok(Dynamic::UNIT)
 }
 
-fn remove(host: &mut Host, args: &mut Args) -> Outcome {
+fn remove(sandbox: &mut Sandbox, args: &mut Args) -> CallResult {
     if !args[0].is_map() {
         let position = args[1].as_int()?;
-        return remove_item(host, args[0], position);
+        return remove_item(sandbox, args[0], position);
     }
     let key = args[1].as_immutable_string_ref()?.clone();
-    host.spend_on_entry(&key)?;
+    sandbox.spend_on_entry(&key)?;
     let removed = args[0].as_map_mut()?.remove(key.as_str());
-    moved_out(host, removed.unwrap_or_default())
+    moved_out(sandbox, removed.unwrap_or_default())
 }
 
-fn remove_item(host: &mut Host, array: &mut Dynamic, position: i64) -> Outcome {
+fn remove_item(sandbox: &mut Sandbox, array: &mut Dynamic, position: i64) -> CallResult {
     let mut items = array.as_array_mut()?;
     let Some(index) = existing(position, items.len()) else { return Ok(Dynamic::UNIT) };
-    host.spend_each(items.len() - index, MOVE)?;
-    moved_out(host, items.remove(index))
+    sandbox.spend_each(items.len() - index, MOVE)?;
+    moved_out(sandbox, items.remove(index))
 }
 
 /// Checks the depth, or moving a value from one array into another could nest it without end.
-fn moved_out(host: &mut Host, item: Dynamic) -> Outcome {
-    host.spend_on_copy(&item)?;
+fn moved_out(sandbox: &mut Sandbox, item: Dynamic) -> CallResult {
+    sandbox.spend_on_copy(&item)?;
     Ok(item)
 }
 
 /// Dropping is free here and elsewhere: it was paid for when the value was made.
-fn truncate(_: &mut Host, args: &mut Args) -> Outcome {
+fn truncate(_: &mut Sandbox, args: &mut Args) -> CallResult {
     let len = args[1].as_int()?.max(0);
     args[0].as_array_mut()?.truncate(usize::try_from(len).unwrap_or(usize::MAX));
     Ok(Dynamic::UNIT)
 }
 
-fn clear(_: &mut Host, args: &mut Args) -> Outcome {
+fn clear(_: &mut Sandbox, args: &mut Args) -> CallResult {
     if args[0].is_map() {
         args[0].as_map_mut()?.clear();
     } else {
@@ -198,19 +201,19 @@ fn clear(_: &mut Host, args: &mut Args) -> Outcome {
     Ok(Dynamic::UNIT)
 }
 
-fn reverse(host: &mut Host, args: &mut Args) -> Outcome {
+fn reverse(sandbox: &mut Sandbox, args: &mut Args) -> CallResult {
     let mut items = args[0].as_array_mut()?;
-    host.spend_each(items.len(), MOVE)?;
+    sandbox.spend_each(items.len(), MOVE)?;
     items.reverse();
     Ok(Dynamic::UNIT)
 }
 
 /// Priced by the input, because the comparisons that a sort makes vary with the standard library.
-fn sort(host: &mut Host, args: &mut Args) -> Outcome {
+fn sort(sandbox: &mut Sandbox, args: &mut Args) -> CallResult {
     let mut items = args[0].as_array_mut()?;
     let passes = items.len().max(1).ilog2() as usize + 2;
     for item in items.iter() {
-        host.spend_each(passes, value::order_cost(item))?;
+        sandbox.spend_each(passes, value::order_cost(item))?;
         if value::order(&items[0], item).is_none() {
             return Err(Stop::mistake("`sort` needs all numbers, all strings or all bools"));
         }

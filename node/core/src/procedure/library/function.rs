@@ -2,10 +2,10 @@
 
 use rhai::Dynamic;
 
-use crate::procedure::sandbox::{Host, Outcome};
+use crate::procedure::sandbox::{CallResult, Sandbox};
 
 pub(in crate::procedure) type Args<'a> = [&'a mut Dynamic];
-pub(super) type Body = fn(&mut Host, &mut Args) -> Outcome;
+pub(super) type Body = fn(&mut Sandbox, &mut Args) -> CallResult;
 
 pub(in crate::procedure) struct Function {
     pub name: &'static str,

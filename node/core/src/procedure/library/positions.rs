@@ -3,7 +3,7 @@
 use std::ops::Range;
 
 use super::function::Args;
-use crate::procedure::sandbox::Outcome;
+use crate::procedure::sandbox::CallResult;
 use crate::procedure::value;
 
 /// A position among `len` things, counted from the end if negative, and kept within `0..=len`.
@@ -13,7 +13,7 @@ pub(super) fn clamped(position: i64, len: usize) -> usize {
 }
 
 /// The part of `len` things that a start and an optional count, or a range, selects.
-pub(super) fn span(args: &Args, len: usize) -> Outcome<Range<usize>> {
+pub(super) fn span(args: &Args, len: usize) -> CallResult<Range<usize>> {
     let (start, count) = match (value::bounds(args[0]), args.get(1)) {
         (Some((start, end, inclusive)), None) => {
             let start = start.max(0);
