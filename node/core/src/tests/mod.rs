@@ -7,6 +7,7 @@ mod disks;
 mod encodings;
 mod expiry;
 mod faults;
+mod floors;
 mod formats;
 mod levels;
 mod misbehaving;
