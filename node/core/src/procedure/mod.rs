@@ -6,15 +6,18 @@
 //! one of our own from [`library`], which pays for what it touches.
 
 mod compile;
+mod compiled;
 mod dialect;
 mod engine;
 mod guards;
-mod host;
 #[cfg(any(test, feature = "testing"))]
 mod hostile;
 mod json;
 mod library;
+mod merge_data;
+mod position;
 mod rewrite;
+mod sandbox;
 #[cfg(test)]
 mod tests;
 mod tokens;
@@ -24,43 +27,21 @@ use std::any::type_name;
 use std::ops::{Range, RangeInclusive};
 use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
 
-use rhai::{Dynamic, EvalAltResult, Position, Scope};
+use rhai::{EvalAltResult, Scope};
 
 use self::compile::Compiler;
-use self::host::{Host, Stop, Tally};
+use self::compiled::ARGS;
 #[cfg(any(test, feature = "testing"))]
 pub use self::hostile::HOSTILE;
-use self::rewrite::Body;
+pub(crate) use self::merge_data::MergeData;
+use self::position::placed;
+use self::sandbox::{Sandbox, Stop, Tally};
 use crate::budget::Budget;
 use crate::limits::REASON_BYTES;
 use crate::{Error, ErrorKind, Result};
 
-/// The one variable that a procedure starts with.
-const ARGS: &str = "args";
-
 thread_local! {
     static COMPILER: Compiler = Compiler::new();
-}
-
-/// The rows that a procedure reads and writes, with its own changes showing.
-///
-/// An implementation spends budget for its own work. Any error from it ends the procedure.
-pub(crate) trait MergeData {
-    /// The row's JSON text.
-    fn get(&mut self, table: &str, key: &str, budget: &mut Budget) -> Result<Option<String>>;
-
-    /// The JSON text of each row of the result.
-    fn query(
-        &mut self,
-        sql: &str,
-        params: &[serde_json::Value],
-        budget: &mut Budget,
-    ) -> Result<Vec<String>>;
-
-    /// `row` is a canonical JSON object without a top-level `_key`.
-    fn put(&mut self, table: &str, key: &str, row: String) -> Result<()>;
-
-    fn delete(&mut self, table: &str, key: &str) -> Result<()>;
 }
 
 /// Refuses a procedure that does not compile, naming the line and column.
@@ -82,35 +63,27 @@ pub(crate) fn run(
         // Paid even if it was cached, since replicas have different caches.
         budget.spend(procedure.compile_units)?;
         let mut tally = Tally::new(procedure.clone());
-        let mut host = Host { data, budget, tally: &mut tally };
+        let mut sandbox = Sandbox { engine: &compiler.engine, data, budget, tally: &mut tally };
 
-        let args = json::parse(&mut host, args).map_err(|stop| stop.into_error().at(ARGS))?;
+        let args = json::parse(&mut sandbox, args).map_err(|stop| stop.into_error().at(ARGS))?;
         let mut scope = Scope::new();
         scope.push_dynamic(ARGS, args);
-        match catch_unwind(AssertUnwindSafe(|| evaluate(&mut host, &procedure.body, &mut scope))) {
+        match catch_unwind(AssertUnwindSafe(|| sandbox.evaluate(&procedure.body, &mut scope))) {
             Ok(Ok(_)) => Ok(()),
-            Ok(Err(error)) => Err(explain(&mut host, *error)),
-            Err(panic) if host.tally.in_data => resume_unwind(panic),
+            Ok(Err(error)) => Err(explain(&mut sandbox, *error)),
+            Err(panic) if sandbox.tally.in_data => resume_unwind(panic),
             // Every replica runs this write, so a bug in Rhai would otherwise stop them all.
             Err(_) => Err(Error::invalid("the procedure met a fault in the interpreter")),
         }
     })
 }
 
-fn evaluate(
-    host: &mut Host,
-    body: &Body,
-    scope: &mut Scope,
-) -> Result<Dynamic, Box<EvalAltResult>> {
-    COMPILER.with(|compiler| host.lend(|| compiler.engine.eval_ast_with_scope(scope, &body.ast)))
-}
-
-fn explain(host: &mut Host, mut error: EvalAltResult) -> Error {
+fn explain(sandbox: &mut Sandbox, mut error: EvalAltResult) -> Error {
     let position = error.take_position();
-    let error = match (host.tally.fatal.take(), error) {
+    let error = match (sandbox.tally.fatal.take(), error) {
         (Some(fatal), _) if fatal.kind() != ErrorKind::Invalid => return fatal,
         (Some(fatal), _) => placed(fatal, position),
-        (None, EvalAltResult::ErrorRuntime(thrown, _)) => match value::display(host, &thrown) {
+        (None, EvalAltResult::ErrorRuntime(thrown, _)) => match value::display(sandbox, &thrown) {
             Ok(text) if text.is_empty() => {
                 placed(Error::invalid("the procedure gave up"), position)
             }
@@ -126,11 +99,4 @@ fn explain(host: &mut Host, mut error: EvalAltResult) -> Error {
     };
     let reason = error.to_string();
     Error::invalid(&reason[..reason.floor_char_boundary(REASON_BYTES)])
-}
-
-fn placed(error: Error, position: Position) -> Error {
-    match (position.line(), position.position()) {
-        (Some(line), column) => error.at(format!("line {line}, column {}", column.unwrap_or(1))),
-        (None, _) => error,
-    }
 }
