@@ -14,21 +14,26 @@ use syn::{Attribute, Item, Meta, Token, UseTree, Visibility};
 
 /// The core's top-level modules, bottom first. Each may use only those on lower floors.
 const FLOORS: &[&[&str]] = &[
-    &["error", "parallel"],
-    &["level", "limits"],
+    &["error", "invariant", "parallel"],
+    &["level", "limits", "panics", "warning"],
     &["budget", "codec", "host"],
     &["row"],
     &["procedure", "sql"],
     &["log"],
-    &["write"],
-    &["receipt", "session", "ticket", "warning"],
-    &["event"],
+    &["event", "ticket", "write"],
+    &["entry", "news", "status"],
     &["store"],
-    &["state"],
-    &["chain", "pending", "recovery"],
+    &["revoked", "state"],
+    &["pending", "staging"],
+    &["chain"],
+    &["contents"],
+    &["levels", "session"],
+    &["recovery"],
     &["replica"],
     &["wire"],
-    &["bundle", "client", "sync"],
+    &["transfer"],
+    &["client", "sync"],
+    &["bundle"],
 ];
 
 #[test]
