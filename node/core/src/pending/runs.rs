@@ -15,7 +15,7 @@ use crate::log::run::Run;
 use crate::state::{Committed, cell};
 use crate::store::table::{Readable, Table, Writable, after_key, after_prefix};
 use crate::store::{Tables, names};
-use crate::{Error, Result, codec, limits};
+use crate::{Error, Level, Result, codec, limits};
 
 pub(crate) struct Pending<T> {
     root: Root,
@@ -147,6 +147,15 @@ impl<T: Readable> Pending<T> {
             Some(pair) => self.run(*cursor.insert(RunKey::ending(pair.key())?)),
             None => Ok(None),
         }
+    }
+
+    /// The highest level of any run. This reads them all.
+    pub(crate) fn highest_level(&self) -> Result<Level> {
+        let (mut highest, mut cursor) = (Level::ONE, None);
+        while let Some((run, _)) = self.next_run(&mut cursor)? {
+            highest = highest.max(run.level());
+        }
+        Ok(highest)
     }
 
     /// The runs of a log that reach `from.seq` or further: each one's last number and key.

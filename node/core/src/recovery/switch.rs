@@ -18,7 +18,7 @@ use crate::staging::Offer;
 use crate::state::cell::{self, Failure, LogRecord};
 use crate::state::failures::struck_in;
 use crate::store::table::Writable;
-use crate::{Error, Event, Level, Outcome, Receipt, Result};
+use crate::{Error, Event, Outcome, Receipt, Result};
 
 const COMPACTED: &str = "this is how it stood on a chain of commits that lost to a rival; \
     that chain's writes were already compacted";
@@ -28,7 +28,6 @@ pub(crate) struct Switch<'a, 'txn> {
     context: &'a mut RunContext,
     /// The logs whose old committed head the new state does not cover, with that head.
     uncovered: BTreeMap<LogId, Head>,
-    reopened_level: Level,
 }
 
 /// What a switch leaves for the transaction to do.
@@ -39,13 +38,11 @@ pub(crate) struct Aftermath {
     pub losses: Losses,
     /// What those had done.
     pub differences: Vec<Difference>,
-    /// The highest level of any run that is tentative again.
-    pub reopened_level: Level,
 }
 
 impl<'a, 'txn> Switch<'a, 'txn> {
     pub(crate) fn new(data: &'a mut Contents<Writable<'txn>>, context: &'a mut RunContext) -> Self {
-        Self { data, context, uncovered: BTreeMap::new(), reopened_level: Level::ONE }
+        Self { data, context, uncovered: BTreeMap::new() }
     }
 
     /// Moves to the staged snapshot, whose `head` and `lineage` come from `offer` and have been checked.
@@ -81,7 +78,6 @@ impl<'a, 'txn> Switch<'a, 'txn> {
             abandoned: old_header.filter(|_| is_rival).map(|header| header.bytes),
             differences: if self.uncovered.is_empty() { Vec::new() } else { differences.all()? },
             losses: Losses::of(self.uncovered.into_values()),
-            reopened_level: self.reopened_level,
         })
     }
 
@@ -124,7 +120,6 @@ impl<'a, 'txn> Switch<'a, 'txn> {
                     data.staging.cells().required(&cell::log(run.head.log), "a log")?;
                 data.pending.insert(&run, old.device)?;
                 data.runner(self.context).mark_run_stale(&run);
-                self.reopened_level = self.reopened_level.max(run.level());
                 // Running it again tells any other outcome.
                 for index in 0..run.len() {
                     self.context.news.note(Receipt {

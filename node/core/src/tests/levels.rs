@@ -3,9 +3,9 @@
 use bayou_certs::Terms;
 use serde_json::json;
 
-use super::{guarded_increment, increment, put};
+use super::{guarded_increment, increment, put, synced};
 use crate::testing::{ClientMachine, Line, World};
-use crate::{EntryKind, ErrorKind, Guarantees, Level, Result, Token, View, WarningKind};
+use crate::{EntryKind, ErrorKind, Guarantees, Level, Result, Token, View, WarningKind, Write};
 
 const NEW: usize = 1;
 const OLD: usize = 2;
@@ -203,4 +203,22 @@ fn a_second_init_does_not_upgrade_the_collection() {
         world.assert_agree(&[0, second]);
         assert_eq!((world.status(second).level, world.status(second).warnings), (1, vec![]));
     }
+}
+
+#[test]
+fn a_redo_that_is_tentative_when_another_init_wins_still_commits() {
+    let mut world = synced(2);
+    world.write(0, put("lock", 1));
+    world.write(1, guarded_increment());
+    world.sync_all();
+    world.write(1, Write::new().delete("t", "lock"));
+    assert_eq!(world.redo(1, &[]).unwrap().len(), 1);
+    let second = world.add_founder(Level::ONE);
+    world.take_over(second);
+    if world.sync(1, second).is_err() {
+        world.give_way(1);
+    }
+    world.sync(1, second).unwrap();
+    world.assert_agree(&[1, second]);
+    assert_eq!((world.status(1).tentative, world.status(1).level), (0, 2));
 }

@@ -181,12 +181,13 @@ impl Txn<'_, '_> {
             Switch::new(&mut self.data, &mut self.runs).run(&head, &lineage, offer, me)?;
         self.memory.lineage = Arc::new(lineage);
         self.note_last_block(&head)?;
-        self.hold_level(aftermath.reopened_level)?;
         if aftermath.abandoned.is_some() {
             self.memory.rivals.forget_holdouts(&mut self.data.local)?;
         }
         self.forked.extend(self.data.pending.backlog().tips().iter().map(|tip| tip.log));
         self.drop_dead_runs(aftermath.losses, aftermath.abandoned.as_deref())?;
+        // Tentative runs outlast any chain, and would wait in silence for a level that was forgotten.
+        self.hold_level(self.data.pending.highest_level()?)?;
         self.data.state.invalidate_all()?;
         self.list_differences(aftermath.differences)?;
         self.renew_upgrade()
