@@ -1,8 +1,8 @@
-//! Changes the committed cells and the tentative layer, and finds the writes that must be redone.
+//! Changes the committed cells and the tentative layer, and finds the writes that must be run again.
 //!
 //! The invariant: each tentative write that is not in `stale` would read today what it read when
 //! it last ran. Every change goes through [`State::invalidate`] to keep that true, so the order in which
-//! changes are made does not matter, and redoing `stale` in order gives what a full redo would.
+//! changes are made does not matter, and running `stale` again in order gives what running every write would.
 
 use std::collections::BTreeSet;
 

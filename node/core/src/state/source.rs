@@ -39,7 +39,7 @@ impl Probe {
 pub(crate) struct Workspace<'a, T> {
     state: StateAt<'a, T>,
     pub changes: Changes,
-    /// Kept only for a tentative write, which may have to be redone.
+    /// Kept only for a tentative write, which may have to be run again.
     pub reads: Option<Reads>,
 }
 

@@ -1,7 +1,7 @@
 //! Reads the state as it stands at one position: the committed cells under the tentative layer.
 //!
 //! The layer keeps every tentative version of a cell, keyed by position. So nothing is undone to
-//! look at the past, and the committed view, the full view and a redo all read the same way.
+//! look at the past, and the committed view, the full view and a rerun all read the same way.
 
 use std::cmp::Ordering;
 
