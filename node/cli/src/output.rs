@@ -78,9 +78,9 @@ pub fn report_warnings() {
     // A session's end and a store's damage reach the user as the command's own error.
     let wanted = Targets::new()
         .with_target("bayou_core", tracing::Level::WARN)
-        .with_target("bayou::certificate", tracing::Level::WARN)
-        .with_target("bayou::membership", tracing::Level::WARN)
-        .with_target("bayou::node", tracing::Level::WARN);
+        .with_target("bayou::machinery::storage::certificate", tracing::Level::WARN)
+        .with_target("bayou::handles::membership", tracing::Level::WARN)
+        .with_target("bayou::handles::node", tracing::Level::WARN);
     let _ = tracing::subscriber::set_global_default(
         tracing_subscriber::registry().with(lines).with(wanted),
     );

@@ -45,32 +45,12 @@
 //! Start at [`Node`], then [`Collection`] and [`Write`]. With [`Network::lan`], nodes find each
 //! other and stay in sync by themselves.
 
-mod bundle;
 #[doc(hidden)]
 pub mod call;
-mod certificate;
-mod collection;
-mod conflicts;
-mod directory;
-mod disk;
-mod founding;
-mod host;
-mod link;
-mod live;
-mod marker;
-mod membership;
-mod network;
-mod node;
-mod options;
-mod pump;
-mod rebuild;
-mod remote;
-mod revocation;
-mod runtime;
-mod session;
-mod stores;
-mod upkeep;
-mod writer;
+mod handles;
+mod machinery;
+#[cfg(test)]
+mod tests;
 
 use std::sync::{Mutex, MutexGuard, PoisonError};
 
@@ -81,18 +61,18 @@ pub use bayou_core::{
     Write, WriteId,
 };
 
-pub use self::bundle::Bundle;
-pub use self::collection::Collection;
-pub use self::founding::Founding;
-pub use self::link::Link;
-pub use self::live::{Events, Watch};
-pub use self::membership::Grant;
-pub use self::node::{Membership, Node};
-pub use self::options::{Network, Options};
-pub use self::rebuild::Rebuilt;
-pub use self::remote::Remote;
-pub use self::revocation::Access;
-pub use self::session::Session;
+pub use self::handles::bundle::Bundle;
+pub use self::handles::collection::Collection;
+pub use self::handles::founding::Founding;
+pub use self::handles::link::Link;
+pub use self::handles::live::{Events, Watch};
+pub use self::handles::membership::Grant;
+pub use self::handles::node::{Membership, Node};
+pub use self::handles::options::{Network, Options};
+pub use self::handles::rebuild::Rebuilt;
+pub use self::handles::remote::Remote;
+pub use self::handles::revocation::Access;
+pub use self::handles::session::Session;
 
 #[cfg(doctest)]
 #[doc = include_str!("../../../docs/rust.md")]

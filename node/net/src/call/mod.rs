@@ -13,8 +13,8 @@ use serde::Serialize;
 use serde_json::json;
 
 pub use self::request::{Operation, Request, Scope, Terms};
-use crate::collection::no_such_write;
-pub use crate::directory::refuse_own;
+use crate::handles::collection::no_such_write;
+pub use crate::machinery::storage::directory::refuse_own;
 use crate::{
     Bundle, Collection, DeviceKey, Founding, Grant, Membership, Network, Node, Remote, Session,
 };

@@ -1,0 +1,8 @@
+//! The threads, sockets and files behind the handles. Nothing here knows of a handle.
+//!
+//! Each folder uses only those after it: `node`, `network`, `writer`, `storage`.
+
+pub(crate) mod network;
+pub(crate) mod node;
+pub(crate) mod storage;
+pub(crate) mod writer;

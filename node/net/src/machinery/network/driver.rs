@@ -1,0 +1,446 @@
+//! The task that owns the swarm: it listens, dials, and turns streams into sessions.
+
+use std::collections::{BTreeMap, HashMap};
+use std::net::{IpAddr, Ipv4Addr, SocketAddr};
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::Duration;
+
+use bayou_core::{Error, Result};
+use futures::StreamExt;
+use libp2p::core::ConnectedPoint;
+use libp2p::core::transport::ListenerId;
+use libp2p::identity::Keypair;
+use libp2p::multiaddr::Protocol;
+use libp2p::swarm::dial_opts::{DialOpts, PeerCondition};
+use libp2p::swarm::{ConnectionId, DialError, SwarmEvent};
+use libp2p::{Multiaddr, PeerId, Swarm, relay};
+use tokio::sync::{mpsc, oneshot};
+use tokio::task::JoinSet;
+use tokio::time::Instant;
+
+use super::address::{
+    claim, listening_socket, of_socket, reachable_at, relay_of, socket_of, source_towards,
+};
+use super::conversation;
+use super::discovery::{Discovery, Sighting};
+use super::mesh::{Known, Origin};
+use super::neighbours::{Neighbour, Neighbours};
+use super::reservations::Reservations;
+use super::streams::StreamEvent;
+use super::swarm::{self, Behaviour, BehaviourEvent};
+use super::{Command, Dialed, Line, NetworkHandle, Target};
+use crate::Network;
+
+const DEFAULT_PORT: u16 = 4754;
+const CONNECTIONS: usize = 256;
+/// Connections whose peer has shown no certificate. One more pushes out the oldest.
+const STRANGERS: usize = 32;
+/// A stranger's connection is closed after this, whatever it is doing.
+const STRANGER_TIME: Duration = Duration::from_secs(15);
+
+struct Connection {
+    peer: PeerId,
+    address: Multiaddr,
+    is_relayed: bool,
+    /// This node's end, unless it is relayed.
+    own_ip: Option<IpAddr>,
+    /// Whether it was open when its peer last reserved a place at this relay.
+    may_hold_reservation: bool,
+    /// The [`Line`]s that use it.
+    users: usize,
+    /// When it is closed, unless it has become a member's by then.
+    stranger_until: Option<Instant>,
+}
+
+pub(super) struct Driver {
+    swarm: Swarm<Behaviour>,
+    handle: NetworkHandle,
+    pub neighbours: Neighbours,
+    connections: BTreeMap<ConnectionId, Connection>,
+    dials: HashMap<ConnectionId, oneshot::Sender<Result<Dialed>>>,
+    /// Dials and sessions. They end with the driver.
+    tasks: JoinSet<()>,
+    listeners: Vec<SocketAddr>,
+    discovery: Option<Discovery>,
+    is_relay: Arc<AtomicBool>,
+    reservations: Reservations,
+    /// `None` until the node serves; then whether it dials.
+    dials_of_itself: Option<bool>,
+}
+
+impl Driver {
+    pub(super) fn new(keys: &Keypair, handle: NetworkHandle, peers_file: PathBuf) -> Result<Self> {
+        let is_relay = Arc::default();
+        Ok(Self {
+            swarm: swarm::build(keys, &handle.writer, &is_relay)?,
+            handle,
+            neighbours: Neighbours::new(keys.public().to_peer_id(), peers_file),
+            connections: BTreeMap::new(),
+            dials: HashMap::new(),
+            tasks: JoinSet::new(),
+            listeners: Vec::new(),
+            discovery: None,
+            is_relay,
+            reservations: Reservations::default(),
+            dials_of_itself: None,
+        })
+    }
+
+    pub(super) async fn run(mut self, mut commands: mpsc::UnboundedReceiver<Command>) {
+        let mut backlog = self.handle.writer.backlog.clone();
+        backlog.mark_changed();
+        loop {
+            let next = self.plan();
+            tokio::select! {
+                command = commands.recv() => match command {
+                    Some(Command::Run(work)) => work(&mut self),
+                    Some(Command::Stop) | None => break,
+                },
+                event = self.swarm.select_next_some() => self.on_swarm_event(event),
+                Some(sighting) = async { Some(self.discovery.as_ref()?.next().await) } => match sighting {
+                    Sighting::Node(target) => self.found(target),
+                    Sighting::NewInterface => self.neighbours.mesh.retry_all(Instant::now()),
+                    Sighting::LostAddress(ip) => self.on_address_lost(ip),
+                },
+                Ok(()) = backlog.changed(), if self.dials_of_itself == Some(true) => {
+                    self.neighbours.mesh.set_starved(backlog.borrow_and_update().0, Instant::now());
+                }
+                Some(_) = self.tasks.join_next() => {}
+                () = tokio::time::sleep_until(next) => {}
+            }
+        }
+        self.tasks.shutdown().await;
+        drop(self);
+        // Each connection has a task of its own, which lets go of its socket when it next runs.
+        tokio::task::yield_now().await;
+    }
+
+    pub(super) fn serve(&mut self, network: &Network) -> Result<()> {
+        if self.dials_of_itself.is_some() {
+            return Err(Error::invalid("the node is already serving"));
+        }
+        let parse = |texts: &[String]| {
+            texts.iter().map(|text| Target::parse(text)).collect::<Result<Vec<_>>>()
+        };
+        let (peers, relays) = (parse(&network.peers)?, parse(&network.relays)?);
+        let mut sockets = network
+            .listen
+            .iter()
+            .map(|text| claim(listening_socket(text)?))
+            .collect::<Result<Vec<_>>>()?;
+        if network.listen_anywhere {
+            let on = |port| claim((Ipv4Addr::UNSPECIFIED, port).into());
+            sockets.push(on(DEFAULT_PORT).or_else(|_| on(0))?);
+        }
+        self.discovery = network
+            .mdns
+            .then(|| Discovery::start(*self.swarm.local_peer_id(), &sockets))
+            .transpose()?;
+        for socket in sockets {
+            self.swarm
+                .listen_on(of_socket(socket))
+                .map_err(|error| Error::failed(format!("cannot listen on {socket}: {error:?}")))?;
+            self.listeners.push(socket);
+        }
+        if network.relay_server {
+            self.is_relay.store(true, Ordering::Release);
+            self.swarm.behaviour_mut().relay.set_status(Some(relay::Status::Enable));
+        }
+        for (targets, origin) in [(peers, Origin::Configured), (relays, Origin::Relay)] {
+            targets
+                .into_iter()
+                .for_each(|target| self.neighbours.mesh.learn(target, origin, Instant::now()));
+        }
+        self.dials_of_itself = Some(!network.passive);
+        Ok(())
+    }
+
+    pub(super) fn own_addresses(&self) -> Target {
+        let direct = self.listeners.iter().copied().flat_map(reachable_at).flatten().map(of_socket);
+        let relayed = self.swarm.listeners().cloned().filter_map(|mut address| {
+            address.pop().and_then(|_| relay_of(&address)).map(|_| address)
+        });
+        Target {
+            peer: Some(*self.swarm.local_peer_id()),
+            addresses: direct.chain(relayed).collect(),
+        }
+    }
+
+    pub(super) fn found(&mut self, target: Target) {
+        if target.peer != Some(*self.swarm.local_peer_id()) {
+            self.neighbours.mesh.learn(target, Origin::Found, Instant::now());
+        }
+    }
+
+    /// Does what is due, and says when to look again.
+    fn plan(&mut self) -> Instant {
+        let now = Instant::now();
+        let mut strangers: Vec<_> = self
+            .connections
+            .iter()
+            .filter_map(|(id, connection)| Some((connection.stranger_until?, *id)))
+            .collect();
+        strangers.sort_unstable();
+        let overdue = strangers
+            .partition_point(|(until, _)| *until <= now)
+            .max(strangers.len().saturating_sub(STRANGERS));
+        strangers.drain(..overdue).for_each(|(_, id)| self.close(id));
+        let next = strangers.first().map_or(now + Duration::from_secs(3600), |(until, _)| *until);
+        if self.dials_of_itself != Some(true) {
+            return next;
+        }
+        let healthy = self.neighbours.healthy();
+        let plan = self.neighbours.mesh.plan(&healthy, now);
+        for (known, target, origin) in plan.dial {
+            self.tasks.spawn(conversation::dial_for_mesh(
+                self.handle.clone(),
+                known,
+                target,
+                origin,
+            ));
+        }
+        let sessions = self.neighbours.sessions.iter();
+        let let_go = sessions
+            .filter(|(_, session)| session.known.is_some_and(|known| plan.let_go.contains(&known)));
+        self.hang_up(let_go.map(|(id, _)| *id).collect());
+        if let Some(discovery) = self.discovery.as_mut().filter(|_| plan.rediscover) {
+            discovery.ask_again();
+        }
+        let relays =
+            self.neighbours.sessions.values().filter_map(|session| session.circuit.as_ref());
+        let retry =
+            self.reservations.renew(relays, now, |circuit| self.swarm.listen_on(circuit).ok());
+        next.min(self.neighbours.mesh.next_plan(&healthy, now)).min(retry.unwrap_or(next))
+    }
+
+    fn hang_up(&self, sessions: Vec<bayou_core::ConnectionId>) {
+        for id in sessions {
+            self.handle.writer.tell(move |writer| writer.engine.hang_up(id));
+        }
+    }
+
+    /// Only a connection to a relay comes from the listening port, which hole punching needs. For
+    /// any other, two nodes that dialed each other at once would meet as two dialers of one socket.
+    pub(super) fn dial(
+        &mut self,
+        target: Target,
+        from_listening_port: bool,
+        reply: oneshot::Sender<Result<Dialed>>,
+    ) {
+        let options = match (target.peer, target.addresses.first().cloned()) {
+            (None, Some(address)) => {
+                let options = DialOpts::unknown_peer_id().address(address);
+                if from_listening_port { options } else { options.allocate_new_port() }.build()
+            }
+            (peer, _) => {
+                let options = DialOpts::peer_id(peer.unwrap_or(*self.swarm.local_peer_id()))
+                    .condition(PeerCondition::Always)
+                    .addresses(target.addresses);
+                if from_listening_port { options } else { options.allocate_new_port() }.build()
+            }
+        };
+        let id = options.connection_id();
+        match self.swarm.dial(options) {
+            Ok(()) => drop(self.dials.insert(id, reply)),
+            Err(error) => drop(reply.send(Err(dial_error(&error)))),
+        }
+    }
+
+    fn on_swarm_event(&mut self, event: SwarmEvent<BehaviourEvent>) {
+        match event {
+            SwarmEvent::ConnectionEstablished { peer_id, connection_id, endpoint, .. } => {
+                self.on_connected(connection_id, peer_id, &endpoint)
+            }
+            SwarmEvent::OutgoingConnectionError { connection_id, error, .. } => {
+                self.fail_dial(connection_id, dial_error(&error))
+            }
+            SwarmEvent::ConnectionClosed { connection_id, .. } => {
+                self.connections.remove(&connection_id);
+                self.fail_dial(connection_id, Error::failed("it hung up"));
+            }
+            SwarmEvent::NewListenAddr { listener_id, address } => {
+                self.on_listening(listener_id, address)
+            }
+            SwarmEvent::ExpiredListenAddr { address, .. } => {
+                self.swarm.remove_external_address(&address);
+                socket_of(&address).inspect(|socket| self.on_address_lost(socket.ip()));
+            }
+            SwarmEvent::ListenerClosed { listener_id, reason, .. } => {
+                self.reservations.lost(listener_id, reason, Instant::now())
+            }
+            SwarmEvent::Behaviour(BehaviourEvent::Relay(
+                relay::Event::ReservationReqAccepted { src_peer_id, renewed: false },
+            )) => self.on_reserved(src_peer_id),
+            SwarmEvent::Behaviour(BehaviourEvent::Streams((id, event))) => {
+                self.on_stream(id, event)
+            }
+            SwarmEvent::Behaviour(BehaviourEvent::Dcutr(event)) => match event.result {
+                Ok(direct) => self.swarm.behaviour_mut().streams.open(event.remote_peer_id, direct),
+                Err(error) => {
+                    tracing::debug!(peer = %event.remote_peer_id, %error, "no hole could be punched")
+                }
+            },
+            _ => {}
+        }
+    }
+
+    fn on_listening(&mut self, listener: ListenerId, address: Multiaddr) {
+        tracing::debug!(%address, "listening");
+        self.reservations.granted(listener);
+        self.neighbours.mesh.retry_all(Instant::now());
+        // A reservation is refused by its holder unless it names an address of the relay.
+        if self.is_relay.load(Ordering::Acquire) {
+            self.swarm.add_external_address(address);
+        }
+    }
+
+    /// TCP would keep these connections, in silence, and they would stand in the way of new ones.
+    fn on_address_lost(&mut self, ip: IpAddr) {
+        self.abandon(|connection| connection.own_ip == Some(ip));
+    }
+
+    /// A node reserves anew when it has lost its connection, perhaps without this relay's noticing.
+    /// libp2p would go on sending circuits down the dead one.
+    fn on_reserved(&mut self, peer: PeerId) {
+        let is_newer = |other: &Connection| other.peer == peer && !other.may_hold_reservation;
+        if self.connections.values().any(is_newer) {
+            self.abandon(|connection| connection.peer == peer && connection.may_hold_reservation);
+        }
+        for connection in self.connections.values_mut() {
+            connection.may_hold_reservation |= connection.peer == peer;
+        }
+    }
+
+    fn abandon(&mut self, is_dead: impl Fn(&Connection) -> bool) {
+        let dead = self.connections.iter().filter(|(_, connection)| is_dead(connection));
+        let dead: Vec<_> = dead.map(|(id, _)| *id).collect();
+        let sessions = self.neighbours.sessions.iter();
+        let sessions = sessions.filter(|(_, session)| dead.contains(&session.line));
+        self.hang_up(sessions.map(|(id, _)| *id).collect());
+        dead.into_iter().for_each(|id| self.close(id));
+    }
+
+    fn on_connected(&mut self, id: ConnectionId, peer: PeerId, endpoint: &ConnectedPoint) {
+        let is_wanted = self.dials.contains_key(&id);
+        if !is_wanted && self.connections.len() >= CONNECTIONS {
+            tracing::warn!(%peer, "refused a connection: the limit is {CONNECTIONS}");
+            return self.close(id);
+        }
+        let mut address = endpoint.get_remote_address().clone();
+        if address.iter().last() == Some(Protocol::P2p(peer)) {
+            address.pop();
+        }
+        let stranger_until = (!is_wanted).then(|| Instant::now() + STRANGER_TIME);
+        let own_ip = match endpoint {
+            ConnectedPoint::Dialer { .. } => socket_of(&address).and_then(source_towards),
+            ConnectedPoint::Listener { local_addr, .. } => {
+                socket_of(local_addr).map(|own| own.ip())
+            }
+        };
+        self.connections.insert(
+            id,
+            Connection {
+                peer,
+                address,
+                is_relayed: endpoint.is_relayed(),
+                own_ip,
+                may_hold_reservation: false,
+                users: 0,
+                stranger_until,
+            },
+        );
+        if is_wanted {
+            self.swarm.behaviour_mut().streams.open(peer, id);
+        }
+    }
+
+    fn on_stream(&mut self, id: ConnectionId, event: StreamEvent) {
+        let (stream, is_dialer) = match event {
+            StreamEvent::Accepted(stream) => (stream, false),
+            StreamEvent::Opened(Ok(stream)) => (stream, true),
+            StreamEvent::Opened(Err(error)) => {
+                self.fail_dial(id, Error::failed(format!("it is no Bayou node ({error})")));
+                return self.close(id);
+            }
+        };
+        let Some(connection) = self.connections.get_mut(&id) else { return };
+        connection.users += 1;
+        let line = Line {
+            id,
+            peer: connection.peer,
+            address: connection.address.clone(),
+            is_relayed: connection.is_relayed,
+            network: self.handle.clone(),
+        };
+        let dialed = Dialed { stream, line };
+        match is_dialer.then(|| self.dials.remove(&id)).flatten() {
+            Some(reply) => drop(reply.send(Ok(dialed))),
+            None => self.start_session(dialed, is_dialer, None, None),
+        }
+    }
+
+    fn fail_dial(&mut self, id: ConnectionId, error: Error) {
+        if let Some(reply) = self.dials.remove(&id) {
+            drop(reply.send(Err(error)));
+        }
+    }
+
+    /// `admitted` is told once the peer has shown a certificate, or has failed to.
+    pub(super) fn start_session(
+        &mut self,
+        dialed: Dialed,
+        is_dialer: bool,
+        mesh: Option<(Known, Origin)>,
+        admitted: Option<oneshot::Sender<Result<()>>>,
+    ) {
+        self.tasks.spawn(conversation::run(self.handle.clone(), dialed, is_dialer, mesh, admitted));
+    }
+
+    pub(super) fn on_standing(&mut self, id: bayou_core::ConnectionId, neighbour: Neighbour) {
+        let line = self.connections.entry(neighbour.line);
+        line.and_modify(|connection| connection.stranger_until = None);
+        if let Some(known) = neighbour.known {
+            self.neighbours.mesh.connected(
+                known,
+                neighbour.peer,
+                neighbour.is_healthy(),
+                Instant::now(),
+            );
+        }
+        self.neighbours.sessions.insert(id, neighbour);
+        self.hang_up(self.neighbours.redundant());
+    }
+
+    /// Closes a connection once nothing uses it.
+    pub(super) fn release(&mut self, id: ConnectionId) {
+        let Some(connection) = self.connections.get_mut(&id) else { return };
+        connection.users -= 1;
+        if connection.users == 0 {
+            self.close(id);
+        }
+    }
+
+    fn close(&mut self, id: ConnectionId) {
+        self.connections.remove(&id);
+        self.swarm.close_connection(id);
+    }
+}
+
+fn dial_error(error: &DialError) -> Error {
+    match error {
+        DialError::WrongPeerId { obtained, .. } => {
+            Error::unauthorized(format!("wrong device: {obtained} answered"))
+        }
+        DialError::LocalPeerId { .. } => Error::invalid("that is this device, or a copy of it"),
+        DialError::Transport(failures) if !failures.is_empty() => {
+            let first: &dyn std::error::Error = &failures[0].1;
+            let mut causes = std::iter::successors(Some(first), |error| error.source())
+                .map(ToString::to_string)
+                .filter(|text| !text.is_empty());
+            Error::failed(causes.by_ref().last().unwrap_or_default())
+        }
+        other => Error::failed(other),
+    }
+}

@@ -1,0 +1,4 @@
+//! The one thread that owns the engine, and the ways in and out of it.
+
+pub(crate) mod pump;
+pub(crate) mod thread;

@@ -1,3 +1,0 @@
-mod mesh;
-mod relay;
-mod tcp;

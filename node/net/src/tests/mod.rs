@@ -1,0 +1,3 @@
+//! Tests that need both the handles and the machinery.
+
+mod relay;
