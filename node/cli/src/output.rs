@@ -80,7 +80,7 @@ pub fn report_warnings() {
         .with_target("bayou_core", tracing::Level::WARN)
         .with_target("bayou::machinery::storage::certificate", tracing::Level::WARN)
         .with_target("bayou::handles::membership", tracing::Level::WARN)
-        .with_target("bayou::handles::node", tracing::Level::WARN);
+        .with_target("bayou::machinery::node::joining", tracing::Level::WARN);
     let _ = tracing::subscriber::set_global_default(
         tracing_subscriber::registry().with(lines).with(wanted),
     );

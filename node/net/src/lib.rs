@@ -52,8 +52,6 @@ mod machinery;
 #[cfg(test)]
 mod tests;
 
-use std::sync::{Mutex, MutexGuard, PoisonError};
-
 pub use bayou_certs::{CertError, CollectionId, DeviceId, DeviceKey, Rights};
 pub use bayou_core::{
     Entry, EntryKind, Error, ErrorKind, Event, Guarantees, Index, Member, MemberState, Outcome,
@@ -77,8 +75,3 @@ pub use self::handles::session::Session;
 #[cfg(doctest)]
 #[doc = include_str!("../../../docs/rust.md")]
 struct Guide;
-
-/// What these locks guard stays whole through a panic, so one thread's must not spread to others.
-fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
-    mutex.lock().unwrap_or_else(PoisonError::into_inner)
-}

@@ -34,8 +34,8 @@ impl Iterator for Rows {
     type Item = io::Result<(String, Value)>;
 
     fn next(&mut self) -> Option<Self::Item> {
-        let entry = read_entry(&mut self.file).transpose()?;
-        Some(entry.and_then(|Entry { key, row, .. }| Ok((key, json::parse(&row)?))))
+        let spooled = read_row(&mut self.file).transpose()?;
+        Some(spooled.and_then(|SpooledRow { key, row, .. }| Ok((key, json::parse(&row)?))))
     }
 }
 
@@ -79,7 +79,7 @@ impl<'a> Spool<'a> {
             ));
         }
         self.total += 1;
-        Ok(write_entry(&mut self.file, line, key, &row)?)
+        Ok(write_row(&mut self.file, line, key, &row)?)
     }
 
     pub fn finish(mut self) -> io::Result<Rows> {
@@ -94,11 +94,11 @@ impl<'a> Spool<'a> {
     /// Looks for `key` itself, since an equal hash proves nothing.
     fn line_of(&mut self, key: &str) -> io::Result<Option<u64>> {
         self.file.rewind()?;
-        let mut entries = BufReader::new(self.file.get_ref());
+        let mut rows = BufReader::new(self.file.get_ref());
         let line = loop {
-            match read_entry(&mut entries)? {
-                Some(entry) if entry.key != key => {}
-                found => break found.map(|entry| entry.line),
+            match read_row(&mut rows)? {
+                Some(spooled) if spooled.key != key => {}
+                found => break found.map(|spooled| spooled.line),
             }
         };
         self.file.seek(SeekFrom::End(0))?;
@@ -107,20 +107,20 @@ impl<'a> Spool<'a> {
 }
 
 /// Two lines of the file: `[line, key]`, then the row.
-struct Entry {
+struct SpooledRow {
     line: u64,
     key: String,
     row: String,
 }
 
-fn write_entry(file: &mut impl Write, line: u64, key: &str, row: &Value) -> io::Result<()> {
+fn write_row(file: &mut impl Write, line: u64, key: &str, row: &Value) -> io::Result<()> {
     serde_json::to_writer(&mut *file, &(line, key))?;
     file.write_all(b"\n")?;
     serde_json::to_writer(&mut *file, row)?;
     file.write_all(b"\n")
 }
 
-fn read_entry(file: &mut impl BufRead) -> io::Result<Option<Entry>> {
+fn read_row(file: &mut impl BufRead) -> io::Result<Option<SpooledRow>> {
     let mut text = String::new();
     if file.read_line(&mut text)? == 0 {
         return Ok(None);
@@ -128,5 +128,5 @@ fn read_entry(file: &mut impl BufRead) -> io::Result<Option<Entry>> {
     let (line, key) = serde_json::from_str(&text)?;
     text.clear();
     file.read_line(&mut text)?;
-    Ok(Some(Entry { line, key, row: text }))
+    Ok(Some(SpooledRow { line, key, row: text }))
 }

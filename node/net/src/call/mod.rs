@@ -13,8 +13,11 @@ use serde::Serialize;
 use serde_json::json;
 
 pub use self::request::{Operation, Request, Scope, Terms};
+use crate::handles::client::LocalClient;
 use crate::handles::collection::no_such_write;
+use crate::machinery::node::running::no_replica;
 pub use crate::machinery::storage::directory::refuse_own;
+use crate::machinery::writer::feeds::Wanted;
 use crate::{
     Bundle, Collection, DeviceKey, Founding, Grant, Membership, Network, Node, Remote, Session,
 };
@@ -86,15 +89,12 @@ impl Call<'_> {
             }
             Op::Join { .. } => Err(Error::invalid("give either `certificate` or `ticket`")),
             Op::Serve { listen, peers, relays, mdns, passive } => {
-                let network = Network {
-                    listen_anywhere: listen.is_none(),
-                    listen: listen.unwrap_or_default(),
-                    peers,
-                    relays,
-                    mdns,
-                    passive,
-                    relay_server: false,
-                };
+                let network =
+                    Network::new().listen_anywhere(listen.is_none()).mdns(mdns).passive(passive);
+                let network = listen.into_iter().flatten().fold(network, Network::listen);
+                let network = relays
+                    .into_iter()
+                    .fold(peers.into_iter().fold(network, Network::peer), Network::relay);
                 self.give(json!({"listen": node.serve(network).await?}))
             }
             Op::Addresses {} => self.give(json!({"listen": node.addresses().await?})),
@@ -187,8 +187,11 @@ impl Call<'_> {
                 Ok(())
             }
             Op::Events { quiet } => {
-                let mut events = self.node.0.feeds.events(collection.id(), !quiet);
-                self.node.running()?;
+                let mut events = collection.listen(if quiet {
+                    Wanted::AllButWrites
+                } else {
+                    Wanted::Everything
+                })?;
                 self.give(json!({"event": "listening"}))?;
                 while let Some(event) = events.next().await {
                     self.give(event)?;
@@ -300,20 +303,15 @@ impl Call<'_> {
                 self.give(bayou_core::SyncReport::default())
             }
             Operation::Revoke { device: None, revocation: Some(pem), .. } => {
-                let client = node.client(id).await?;
-                let mut client = client.lock().await;
-                let revocation =
-                    bayou_certs::Revocation::from_pem(client.certificate().root(), pem.as_bytes())?;
-                client.learn(&[revocation.bytes()])
+                LocalClient::of(node, id).learn(&pem).await
             }
             Operation::Grant { device, terms, root_key: None } => {
-                let terms = grant_of(terms)?.terms(node.now_secs()?)?;
-                let chain =
-                    node.client(id).await?.lock().await.delegate(device.parse()?, &terms)?;
-                self.give(json!({"certificate": chain.to_pem()}))
+                let pem =
+                    LocalClient::of(node, id).delegate(device.parse()?, grant_of(terms)?).await?;
+                self.give(json!({"certificate": pem}))
             }
-            Operation::Status {} => self.give(node.client(id).await?.lock().await.status()),
-            _ => node.reader(id).map(drop),
+            Operation::Status {} => self.give(LocalClient::of(node, id).status().await?),
+            _ => Err(no_replica()),
         }
     }
 
@@ -339,7 +337,7 @@ impl Call<'_> {
                 Ok(false) => {}
                 done => return done.map(drop),
             }
-            self.node.0.runtime.sleep(SERVER_POLL).await;
+            self.node.sleep(SERVER_POLL).await;
         }
     }
 

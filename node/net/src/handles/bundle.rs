@@ -7,7 +7,7 @@ use std::path::{Path, PathBuf};
 use bayou_certs::{DeviceId, files};
 use bayou_core::{Error, LARGEST_PART_BYTES, Result, read_part};
 
-use crate::Collection;
+use super::collection::Collection;
 use crate::machinery::storage::directory::at;
 
 /// What goes into a bundle. The default is everything, for every server, in one file.
@@ -52,8 +52,8 @@ struct Found<'a> {
 impl Collection {
     /// What this replica holds, in brief, for another device's [`Bundle::since`].
     pub async fn summary(&self) -> Result<String> {
-        let (id, writer) = (self.id(), self.node.running()?.writer.clone());
-        writer.ask(move |writer| writer.engine.summary(id)).await
+        let (id, writer) = (self.id(), self.machine().writer()?);
+        writer.ask(move |engine| engine.summary(id)).await
     }
 
     /// Writes a signed and encrypted bundle to `path`, and any further parts to `path.2` and so on.
@@ -65,7 +65,7 @@ impl Collection {
         path: impl AsRef<Path>,
         bundle: Bundle,
     ) -> Result<Vec<PathBuf>> {
-        let (id, writer, path) = (self.id(), self.node.running()?.writer.clone(), path.as_ref());
+        let (id, writer, path) = (self.id(), self.machine().writer()?, path.as_ref());
         if bundle.max_bytes.is_some() && files::is_stream(path) {
             return Err(Error::invalid(format!(
                 "{} is no plain file, so the bundle cannot be split into parts beside it",
@@ -75,18 +75,17 @@ impl Collection {
         let max_bytes = bundle.max_bytes.unwrap_or(u64::MAX);
         let part_bytes = max_bytes.min(LARGEST_PART_BYTES as u64) as usize;
         let mut bundler = writer
-            .ask(move |writer| {
-                writer.engine.begin_bundle(id, bundle.since.as_deref(), &bundle.readers, part_bytes)
+            .ask(move |engine| {
+                engine.begin_bundle(id, bundle.since.as_deref(), &bundle.readers, part_bytes)
             })
             .await?;
-        let directory = &self.node.0.directory;
+        let directory = self.machine().directory();
         let (mut file, mut file_bytes) = (directory.binary_output(path)?, 0);
         let (mut current, mut full) = (path.to_owned(), Vec::new());
         loop {
             let part;
-            (part, bundler) = writer
-                .ask(move |writer| Ok((writer.engine.next_part(&mut bundler)?, bundler)))
-                .await?;
+            (part, bundler) =
+                writer.ask(move |engine| Ok((engine.next_part(&mut bundler)?, bundler))).await?;
             let Some(part) = part else { break };
             file_bytes += part.len() as u64;
             if file_bytes > max_bytes {
@@ -140,13 +139,13 @@ impl Collection {
 
     /// Checks every part of a file, and changes nothing.
     async fn survey<'a>(&self, path: &'a Path) -> Result<Vec<Found<'a>>> {
-        let (id, writer) = (self.id(), self.node.running()?.writer.clone());
+        let (id, writer) = (self.id(), self.machine().writer()?);
         let named = |error: Error| error.at(path.display());
         let mut file = BufReader::new(File::open(path).map_err(at(path))?);
         let (mut found, mut offset) = (Vec::new(), 0);
         while let Some(part) = read_part(&mut file).map_err(named)? {
             let place = writer
-                .ask(move |writer| Ok(writer.engine.open_part(id, &part)?.place()))
+                .ask(move |engine| Ok(engine.open_part(id, &part)?.place()))
                 .await
                 .map_err(named)?;
             found.push(Found { place, path, offset });
@@ -161,15 +160,14 @@ impl Collection {
 
     /// The inner error says that the part must wait for another.
     async fn apply_part(&self, found: &Found<'_>) -> Result<Result<()>> {
-        let (id, writer) = (self.id(), self.node.running()?.writer.clone());
+        let (id, writer) = (self.id(), self.machine().writer()?);
         let mut file = File::open(found.path).map_err(at(found.path))?;
         file.seek(SeekFrom::Start(found.offset)).map_err(at(found.path))?;
         let part = read_part(&mut file)?.unwrap_or_default();
-        let applied = writer.ask(move |writer| {
-            let part = writer.engine.open_part(id, &part)?;
-            writer.listen_if_wanted();
-            match writer.engine.check_part(id, &part) {
-                Ok(()) => writer.engine.apply_part(id, part).map(Ok),
+        let applied = writer.ask(move |engine| {
+            let part = engine.open_part(id, &part)?;
+            match engine.check_part(id, &part) {
+                Ok(()) => engine.apply_part(id, part).map(Ok),
                 premature => Ok(premature),
             }
         });

@@ -1,19 +1,21 @@
 //! Reading and writing one collection.
 
 use std::fmt;
+use std::sync::Arc;
 use std::time::Duration;
 
 use bayou_certs::{CollectionId, Root};
 use bayou_core::{
-    Batch, Draft, Entry, Error, ErrorKind, Index, Procedure, Reading, Receipt, Replica, Result,
-    Row, Status, SyncReport, View, Write, WriteId, params_of,
+    Batch, Draft, Entry, Error, ErrorKind, Index, Procedure, Reader, Reading, Receipt, Replica,
+    Result, Row, Status, SyncReport, View, Write, WriteId, params_of,
 };
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 use serde_json::Value;
 
-use crate::machinery::network::Target;
-use crate::{Events, Node, Session, Watch};
+use super::session::Session;
+use crate::machinery::network::address::Target;
+use crate::machinery::node::machine::Machine;
 
 /// This node's replica of one collection: tables of JSON rows, each under a string key.
 ///
@@ -22,15 +24,16 @@ use crate::{Events, Node, Session, Watch};
 /// must be in a tuple or an array, since `None` alone reads as no parameters.
 #[derive(Clone)]
 pub struct Collection {
-    pub(crate) node: Node,
-    pub(crate) root: Root,
+    machine: Arc<Machine>,
+    root: Root,
     view: View,
     session: Option<Session>,
 }
 
 impl Collection {
-    pub(crate) fn new(node: Node, root: Root) -> Self {
-        Self { node, root, view: View::Full, session: None }
+    pub(super) fn open(machine: Arc<Machine>, id: CollectionId) -> Result<Self> {
+        let root = machine.reader(id)?.root().clone();
+        Ok(Self { machine, root, view: View::Full, session: None })
     }
 
     /// The collection's id, which is the hash of its root certificate.
@@ -76,39 +79,8 @@ impl Collection {
         self.read(|reading| reading.query(sql, &params, &mut each))
     }
 
-    pub(crate) fn query_rows(&self, sql: &str, params: &[Value]) -> Result<Vec<Row>> {
+    pub(super) fn query_rows(&self, sql: &str, params: &[Value]) -> Result<Vec<Row>> {
         self.gather(|reading, emit| reading.query(sql, params, emit))
-    }
-
-    /// A query that gives its result now, and again whenever that changes.
-    ///
-    /// ```
-    /// # use serde_json::{Value, json};
-    /// # futures::executor::block_on(async {
-    /// # let dir = tempfile::tempdir()?;
-    /// let tasks = bayou::Node::open(&dir)?.create("tasks").await?;
-    /// let mut open = tasks.watch::<Value>("SELECT _key FROM tasks WHERE done = ?", false)?;
-    /// assert!(open.next().await.unwrap()?.is_empty());
-    ///
-    /// tasks.put("tasks", "fuel", &json!({"done": false})).await?;
-    /// assert_eq!(open.next().await.unwrap()?, [json!({"_key": "fuel"})]);
-    /// # bayou::Result::<()>::Ok(()) }).unwrap();
-    /// ```
-    pub fn watch<T: DeserializeOwned>(
-        &self,
-        sql: &str,
-        params: impl Serialize,
-    ) -> Result<Watch<T>> {
-        let params = params_of(&params)?;
-        let changes =
-            self.node.0.feeds.changes(self.id(), Some(Reading::table_of(sql, params.len())?));
-        self.node.running()?;
-        Ok(Watch::new(self.clone(), sql, params, changes))
-    }
-
-    /// What happens from now on: writes arriving and committing, peers coming and going, and more.
-    pub fn events(&self) -> Events {
-        self.node.0.feeds.events(self.id(), true)
     }
 
     /// The names of the tables that have rows.
@@ -133,13 +105,13 @@ impl Collection {
 
     /// Saves several writes, all or none, with one sync of the disk. Each has an outcome of its own.
     pub async fn write_all(&self, writes: &[Write]) -> Result<Vec<Receipt>> {
-        self.save(self.node.reader(self.id())?.draft(writes)?).await
+        self.save(self.reader()?.draft(writes)?).await
     }
 
-    pub(crate) async fn save(&self, drafts: Vec<Draft>) -> Result<Vec<Receipt>> {
+    pub(super) async fn save(&self, drafts: Vec<Draft>) -> Result<Vec<Receipt>> {
         let batch =
             Batch { drafts, needs: Session::needs_to_write(self.session.as_ref(), self.id())? };
-        let writer = self.node.running()?.writer.clone();
+        let writer = self.machine.writer()?;
         let written = writer.write(self.id(), batch).await?;
         self.session.iter().for_each(|session| session.note_write(self.id(), &written.frontier));
         Ok(written.receipts)
@@ -151,7 +123,7 @@ impl Collection {
 
     /// A write's state, if this replica has heard of it.
     pub fn receipt(&self, id: WriteId) -> Result<Option<Receipt>> {
-        self.node.reader(self.id())?.read(View::Full, |reading| reading.receipt(id))
+        self.reader()?.read(View::Full, |reading| reading.receipt(id))
     }
 
     /// Waits until a write that this replica holds is committed.
@@ -168,9 +140,9 @@ impl Collection {
         let Some(session) = &self.session else { return Ok(()) };
         let serve = || {
             let needs = Session::needs_to_write(Some(session), self.id())?;
-            self.node.reader(self.id())?.read(self.view, |reading| {
+            self.reader()?.read(self.view, |reading| {
                 reading
-                    .serve(&mut session.seen(), session.guarantees)
+                    .serve(&mut session.seen(), session.guarantees())
                     .and_then(|()| reading.holds(&needs))
             })
         };
@@ -178,17 +150,17 @@ impl Collection {
             Err(error) if error.kind() == ErrorKind::Behind => Ok(None),
             other => other.map(Some),
         });
-        self.node.0.runtime.within(limit, level).await.unwrap_or_else(serve)
+        self.machine.runtime().within(limit, level).await.unwrap_or_else(serve)
     }
 
     /// Looks again after every change, also across a suspension.
     async fn wait_until<R>(&self, look: impl Fn() -> Result<Option<R>>) -> Result<R> {
-        let mut changes = self.node.0.feeds.changes(self.id(), None);
-        self.node.running()?;
+        let mut changes = self.machine.feeds().changes(self.id(), None);
+        self.machine.check_running()?;
         loop {
             match look() {
                 Ok(Some(found)) => return Ok(found),
-                Err(error) if self.node.running().is_ok() => return Err(error),
+                Err(error) if self.machine.check_running().is_ok() => return Err(error),
                 _ => changes.changed().await.map_err(|_| Error::stopped())?,
             }
         }
@@ -240,29 +212,30 @@ impl Collection {
 
     /// Syncs both ways with the node at `address`, until both hold the same, and hangs up.
     pub async fn sync(&self, address: &str) -> Result<SyncReport> {
-        let network = self.node.running()?.network.clone();
-        let synced = self.node.on_runtime(network.sync_once(Target::parse(address)?, self.id()));
+        let network = self.machine.network()?;
+        let synced =
+            self.machine.runtime().run(network.sync_once(Target::parse(address)?, self.id()));
         synced.await.map(|(_, report)| report)
     }
 
     /// How the replica stands: its commits, its peers, and anything that is wrong.
     pub async fn status(&self) -> Result<Status> {
-        let (id, writer) = (self.id(), self.node.running()?.writer.clone());
-        writer.ask(move |writer| writer.engine.status(id)).await
+        let (id, writer) = (self.id(), self.machine.writer()?);
+        writer.ask(move |engine| engine.status(id)).await
     }
 
     /// Reads one moment of this handle's view, within its session.
     pub(crate) fn read<R>(&self, read: impl FnOnce(&Reading) -> Result<R>) -> Result<R> {
-        self.node.reader(self.id())?.read(self.view, |reading| {
+        self.reader()?.read(self.view, |reading| {
             let Some(session) = &self.session else { return read(reading) };
             let before = session.seen();
             let mut after = before.clone();
-            reading.serve(&mut after, session.guarantees)?;
+            reading.serve(&mut after, session.guarantees())?;
             read(reading).inspect(|_| session.note_read(&before, after))
         })
     }
 
-    pub(crate) fn gather<T>(
+    pub(super) fn gather<T>(
         &self,
         list: impl FnOnce(&Reading, &mut dyn FnMut(T) -> Result<()>) -> Result<()>,
     ) -> Result<Vec<T>> {
@@ -277,17 +250,24 @@ impl Collection {
     }
 
     /// Works on the replica, on the writer's thread.
-    pub(crate) async fn change<R: Send + 'static>(
+    pub(super) async fn change<R: Send + 'static>(
         &self,
         work: impl FnOnce(&mut Replica) -> Result<R> + Send + 'static,
     ) -> Result<R> {
-        let (id, writer) = (self.id(), self.node.running()?.writer.clone());
-        writer
-            .ask(move |writer| {
-                writer.listen_if_wanted();
-                writer.engine.with_replica(id, work)
-            })
-            .await
+        let (id, writer) = (self.id(), self.machine.writer()?);
+        writer.ask(move |engine| engine.with_replica(id, work)).await
+    }
+
+    pub(super) fn reader(&self) -> Result<Reader> {
+        self.machine.reader(self.id())
+    }
+
+    pub(super) fn root(&self) -> &Root {
+        &self.root
+    }
+
+    pub(super) fn machine(&self) -> &Machine {
+        &self.machine
     }
 }
 
@@ -301,11 +281,11 @@ impl fmt::Debug for Collection {
     }
 }
 
-pub(crate) fn parse_rows<T: DeserializeOwned>(rows: &[Row]) -> Result<Vec<T>> {
+pub(super) fn parse_rows<T: DeserializeOwned>(rows: &[Row]) -> Result<Vec<T>> {
     rows.iter().map(Row::parse).collect()
 }
 
-pub(crate) fn only(mut receipts: Vec<Receipt>) -> Result<Receipt> {
+pub(super) fn only(mut receipts: Vec<Receipt>) -> Result<Receipt> {
     receipts.pop().ok_or_else(|| Error::failed("a write got no receipt"))
 }
 

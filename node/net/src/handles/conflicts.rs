@@ -2,8 +2,7 @@
 
 use bayou_core::{Draft, Entry, Error, Reading, Receipt, Redoing, Result, View, WriteId};
 
-use crate::Collection;
-use crate::handles::collection::only;
+use super::collection::{Collection, only};
 
 impl Collection {
     /// The writes that ended as a conflict or were denied, with their content and the reason.
@@ -45,7 +44,10 @@ impl Collection {
     ///
     /// It leaves out writes that were denied or lost, since those should be looked at first.
     pub async fn redo_all(&self) -> Result<Vec<Receipt>> {
-        self.save_redos(self.read_everything(|reading| reading.redo_own(self.node.device()))?).await
+        self.save_redos(
+            self.read_everything(|reading| reading.redo_own(self.machine().device_id()))?,
+        )
+        .await
     }
 
     async fn save_redos(&self, redos: Vec<Redoing>) -> Result<Vec<Receipt>> {
@@ -65,6 +67,6 @@ impl Collection {
 
     /// Whatever this handle's view and session are, a write is made on all that the replica holds.
     fn read_everything<R>(&self, read: impl FnOnce(&Reading) -> Result<R>) -> Result<R> {
-        self.node.reader(self.id())?.read(View::Full, read)
+        self.reader()?.read(View::Full, read)
     }
 }

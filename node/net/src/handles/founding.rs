@@ -4,8 +4,9 @@ use bayou_certs::files::Readers;
 use bayou_certs::{DeviceKey, Root};
 use bayou_core::{Error, Level, Replica, Result};
 
+use super::collection::Collection;
+use super::node::Node;
 use crate::machinery::storage::directory;
-use crate::{Collection, Node};
 
 /// How to make a collection. The default is the newest level, and a new root key that the node keeps.
 #[derive(Clone, Debug, Default)]
@@ -54,8 +55,10 @@ impl Node {
             return self.found(name, root_key, level).await;
         }
         let root_key = DeviceKey::generate()?;
-        let path =
-            self.0.directory.file(Root::create(&root_key, name)?.collection(), directory::ROOT_KEY);
+        let path = self
+            .machine()
+            .directory()
+            .file(Root::create(&root_key, name)?.collection(), directory::ROOT_KEY);
         root_key.save_for(&path, Readers::FoldersOwner)?;
         self.found(name, root_key, level).await.inspect_err(|_| drop(std::fs::remove_file(&path)))
     }
@@ -67,10 +70,12 @@ impl Node {
                 "this node already has a collection named {name:?}"
             )));
         }
-        self.add_replica(id, move |device, disk| {
-            Replica::found(device, disk, &root_key, &name, level).map(drop)
-        })
-        .await?;
+        self.machine()
+            .running()?
+            .add_replica(id, move |device, disk| {
+                Replica::found(device, disk, &root_key, &name, level).map(drop)
+            })
+            .await?;
         self.collection_by_id(id)
     }
 }

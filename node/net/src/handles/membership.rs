@@ -5,8 +5,9 @@ use std::time::Duration;
 use bayou_certs::{DeviceId, DeviceKey, Rights, Terms, expiry_after};
 use bayou_core::{Error, Member, Replica, Result, Ticket};
 
-use crate::machinery::network::Target;
-use crate::{Collection, Membership, Node};
+use super::collection::Collection;
+use super::node::{Membership, Node};
+use crate::machinery::network::address::Target;
 
 /// More would only make the QR code harder to scan.
 const TICKET_ADDRESSES: usize = 6;
@@ -60,7 +61,7 @@ impl Grant {
         Self { root_key: Some(key), ..self }
     }
 
-    pub(crate) fn terms(&self, now_secs: u64) -> Result<Terms> {
+    pub(super) fn terms(&self, now_secs: u64) -> Result<Terms> {
         let expires = self.lifetime.map(|lifetime| expiry_after(now_secs, lifetime)).transpose()?;
         Ok(Terms { expires, ..self.terms.clone() })
     }
@@ -70,19 +71,22 @@ impl Node {
     /// Becomes a member by a ticket from [`Collection::invite`], and syncs with the device that issued it.
     pub async fn join_by_ticket(&self, ticket: &str) -> Result<Membership> {
         let ticket: Ticket = ticket.parse()?;
-        let network = self.running()?.network.clone();
+        let network = self.machine().network()?;
         let target = Target::of_ticket(ticket.host, &ticket.addresses)?;
         let (asking, host) = (network.clone(), target.clone());
         let chain = self
-            .on_runtime(async move {
+            .machine()
+            .runtime()
+            .run(async move {
                 bayou_core::redeem(asking.pipe(&host).await?, ticket.secret, ticket.collection)
                     .await
             })
             .await?;
-        let membership = self.join_with(chain).await?;
+        let membership = Membership::new(self.machine().join(chain).await?);
         if membership.replica {
             network.remember(target.clone());
-            let first_sync = self.on_runtime(network.sync_once(target, ticket.collection));
+            let first_sync =
+                self.machine().runtime().run(network.sync_once(target, ticket.collection));
             // The device is a member either way, and any later sync brings the data.
             if let Err(error) = first_sync.await {
                 tracing::warn!(%error, "joined, but the first sync did not finish");
@@ -97,7 +101,7 @@ impl Collection {
     ///
     /// It is a grant if the root key is at hand, and otherwise a delegation of this device's rights.
     pub async fn grant(&self, device: DeviceId, grant: Grant) -> Result<String> {
-        let terms = grant.terms(self.node.now_secs()?)?;
+        let terms = grant.terms(self.machine().now_secs()?)?;
         self.change(move |replica| Ok(replica.grant(device, &terms, grant.root_key)?.to_pem()))
             .await
     }
@@ -109,14 +113,14 @@ impl Collection {
                 "a ticket is redeemed later, so it cannot use a root key that the node does not keep",
             ));
         }
-        let mut addresses = self.node.running()?.network.bare_addresses().await?;
+        let mut addresses = self.machine().network()?.bare_addresses().await?;
         if addresses.is_empty() {
             return Err(Error::invalid(
                 "this node is not listening, so nobody could redeem a ticket; serve first",
             ));
         }
         addresses.truncate(TICKET_ADDRESSES);
-        let now_secs = self.node.now_secs()?;
+        let now_secs = self.machine().now_secs()?;
         let terms = grant.terms(now_secs)?;
         let secret = self
             .change(move |replica| {
@@ -124,7 +128,7 @@ impl Collection {
             })
             .await?;
         let addresses = addresses.iter().map(|address| address.to_vec()).collect();
-        Ok(Ticket { collection: self.id(), host: self.node.device(), secret, addresses }
+        Ok(Ticket { collection: self.id(), host: self.machine().device_id(), secret, addresses }
             .to_string())
     }
 
@@ -137,17 +141,17 @@ impl Collection {
     ///
     /// When this returns, that node has all of this one's writes on disk. The data stays readable.
     pub async fn retire(&self, address: &str) -> Result<()> {
-        let (running, id, heir) = (self.node.running()?, self.id(), Target::parse(address)?);
-        let (network, writer) = (running.network.clone(), running.writer.clone());
-        drop(running);
-        self.node
-            .on_runtime(async move {
+        let (network, writer) = (self.machine().network()?, self.machine().writer()?);
+        let (id, heir) = (self.id(), Target::parse(address)?);
+        self.machine()
+            .runtime()
+            .run(async move {
                 let visit = network.visit(&heir).await?;
-                let heir = visit.device;
+                let heir = visit.device();
                 visit.sync(id).await?;
-                writer.ask(move |writer| writer.engine.begin_retiring(id, heir)).await?;
+                writer.ask(move |engine| engine.begin_retiring(id, heir)).await?;
                 visit.sync(id).await?;
-                writer.ask(move |writer| writer.engine.finish_retiring(id, heir)).await?;
+                writer.ask(move |engine| engine.finish_retiring(id, heir)).await?;
                 visit.leave().await;
                 Ok(())
             })
@@ -165,7 +169,7 @@ impl Collection {
     /// [`Status::last_commit_at`](crate::Status::last_commit_at) says how old this replica's last commit
     /// is. A replica with no commit refuses.
     pub async fn take_over(&self) -> Result<()> {
-        let root_key = self.node.running()?.device.host.root_key(self.id()).ok_or_else(|| {
+        let root_key = self.machine().running()?.device().host.root_key(self.id()).ok_or_else(|| {
             Error::unauthorized("right not held: taking over needs the collection's root key, which is not on this device")
         })?;
         self.take_over_with_root_key(&root_key).await
@@ -190,8 +194,8 @@ impl Collection {
         choose: impl FnOnce(&mut Replica) -> Result<()> + Send + 'static,
     ) -> Result<()> {
         self.change(choose).await?;
-        let (id, writer) = (self.id(), self.node.running()?.writer.clone());
-        writer.ask(move |writer| writer.engine.retry_refused(id)).await
+        let (id, writer) = (self.id(), self.machine().writer()?);
+        writer.ask(move |engine| engine.retry_refused(id)).await
     }
 
     /// Raises the collection to the newest level, and gives that. Call it on the primary.

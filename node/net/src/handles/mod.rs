@@ -1,6 +1,7 @@
 //! What apps hold and call. A handle has no thread, socket or store of its own: it asks the machinery.
 
 pub(crate) mod bundle;
+pub(crate) mod client;
 pub(crate) mod collection;
 mod conflicts;
 pub(crate) mod founding;

@@ -6,11 +6,11 @@ use bayou_certs::files;
 use bayou_core::{Replica, Result, Salvaged};
 use serde::{Deserialize, Serialize};
 
-use crate::handles::options::in_use;
-use crate::machinery::network::Target;
-use crate::machinery::storage::directory::{self, at};
+use super::node::Node;
+use crate::machinery::network::address::Target;
+use crate::machinery::node::settings::Settings;
+use crate::machinery::storage::directory::{self, at, in_use};
 use crate::machinery::storage::disk::{FileDisk, move_store};
-use crate::{Node, Options};
 
 /// What [`Node::rebuild`] did.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -35,7 +35,7 @@ impl Drop for Workshop {
     fn drop(&mut self) {
         self.0.close();
         // What is left of it only takes up room.
-        let _ = std::fs::remove_dir_all(self.0.0.directory.path());
+        let _ = std::fs::remove_dir_all(self.0.machine().directory().path());
     }
 }
 
@@ -48,7 +48,8 @@ impl Node {
     /// The old store stays in use until the new one is whole; then the node is suspended for a moment.
     pub async fn rebuild(&self, collection: &str, address: &str) -> Result<Rebuilt> {
         let id = self.find(Some(collection))?.collection;
-        let (device, directory) = (self.running()?.device.clone(), &self.0.directory);
+        let (device, directory) =
+            (self.machine().running()?.device().clone(), self.machine().directory());
         let (renewal, now_us) = (directory.renewal(id, &device), device.host.wall_us());
         let is_renewed = renewal.is_some();
         let chain = renewal.map_or_else(|| directory.kept_certificate(id), Ok)?;
@@ -56,10 +57,16 @@ impl Node {
         let create = if is_renewed { Replica::join } else { Replica::recreate };
         let dir = files::draft_of(&directory.path().join(directory::REBUILDING));
         files::create_folder(&dir).map_err(at(&dir))?;
-        let options = Options { dir, create: true, ..self.0.options.clone() };
-        let workshop = Workshop(options.device_key(device.key).open()?);
-        workshop
-            .0
+        let settings = Settings {
+            dir,
+            create: true,
+            device_key: Some(device.key),
+            ..self.machine().settings().clone()
+        };
+        let workshop = Workshop(Node::open_with(settings)?);
+        let machine = workshop.0.machine();
+        machine
+            .running()?
             .add_replica(id, move |device, disk| create(device, disk, chain).map(drop))
             .await?;
         let fresh = workshop.0.collection_by_id(id)?;
@@ -69,8 +76,8 @@ impl Node {
                 Ok(())
             })
             .await?;
-        let (network, target) = (workshop.0.running()?.network.clone(), Target::parse(address)?);
-        let (peer, _) = workshop.0.on_runtime(network.sync_once(target, id)).await?;
+        let (network, target) = (machine.network()?, Target::parse(address)?);
+        let (peer, _) = machine.runtime().run(network.sync_once(target, id)).await?;
 
         let path = directory.file(id, directory::STORE);
         let old_store = path.with_added_extension(format!("damaged-{now_us}"));
@@ -81,7 +88,7 @@ impl Node {
             let salvaged = fresh.change(move |replica| replica.salvage(old, peer)).await?;
             workshop.0.close();
             move_store(&path, &old_store)?;
-            move_store(&workshop.0.0.directory.file(id, directory::STORE), &path)
+            move_store(&machine.directory().file(id, directory::STORE), &path)
                 .inspect_err(|_| drop(move_store(&old_store, &path)))
                 .map(|()| salvaged)
         };

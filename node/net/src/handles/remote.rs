@@ -1,12 +1,11 @@
 //! Reading and writing through a server, as a device without a replica does.
 
-use std::collections::HashMap;
 use std::fmt;
 use std::sync::{Arc, Weak};
 
-use bayou_certs::{Certificate, CollectionId};
+use bayou_certs::CollectionId;
 use bayou_core::{
-    Call, Client, Device, Error, ErrorKind, Guarantees, Receipt, Result, Row, View, Write, WriteId,
+    Call, Client, Error, ErrorKind, Guarantees, Receipt, Result, Row, View, Write, WriteId,
     params_of,
 };
 use futures::future::BoxFuture;
@@ -14,63 +13,13 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 use tokio::sync::Mutex;
 
-use crate::handles::collection::{only, parse_rows};
-use crate::handles::node::Running;
-use crate::machinery::network::{StreamPipe, Target};
-use crate::machinery::storage::directory::{self, Directory};
-use crate::{Node, Session};
-
-/// This device's own log and known revocations for each collection, loaded on first use.
-pub(crate) struct Clients {
-    device: Device,
-    directory: Directory,
-    open: Mutex<HashMap<CollectionId, Arc<Mutex<Client>>>>,
-}
-
-impl Clients {
-    pub(crate) fn new(device: Device, directory: Directory) -> Self {
-        Self { device, directory, open: Mutex::default() }
-    }
-
-    /// With `chain`, that becomes the certificate.
-    pub(crate) async fn open(
-        &self,
-        id: CollectionId,
-        chain: Option<Certificate>,
-    ) -> Result<Arc<Mutex<Client>>> {
-        let mut open = self.open.lock().await;
-        let Some(shared) = open.get(&id).cloned() else {
-            let client = Arc::new(Mutex::new(self.load(id, chain)?));
-            return Ok(open.entry(id).or_insert(client).clone());
-        };
-        if let Some(chain) = chain {
-            let mut client = shared.lock().await;
-            if *client.certificate() != chain {
-                *client = self.load(id, Some(chain))?;
-            }
-        }
-        Ok(shared)
-    }
-
-    pub(crate) fn name(&self, id: CollectionId) -> String {
-        self.load(id, None)
-            .map(|client| client.certificate().root().name().into())
-            .unwrap_or_default()
-    }
-
-    fn load(&self, id: CollectionId, chain: Option<Certificate>) -> Result<Client> {
-        let path = self.directory.file(id, directory::CLIENT);
-        let stored = directory::read_if_there(&path)?;
-        let save = Box::new(move |bytes: &[u8]| directory::replace_file(&path, bytes));
-        Client::open(
-            self.device.key.clone(),
-            self.device.host.clone(),
-            stored.as_deref(),
-            chain,
-            save,
-        )
-    }
-}
+use super::collection::{only, parse_rows};
+use super::node::Node;
+use super::session::Session;
+use crate::machinery::network::address::Target;
+use crate::machinery::network::pipe::StreamPipe;
+use crate::machinery::node::machine::Machine;
+use crate::machinery::node::running::Running;
 
 /// A collection as one server holds it. See [`Node::remote`].
 ///
@@ -79,7 +28,7 @@ impl Clients {
 /// server: it counts once.
 #[derive(Clone)]
 pub struct Remote {
-    node: Node,
+    machine: Arc<Machine>,
     collection: CollectionId,
     server: Target,
     view: View,
@@ -110,27 +59,13 @@ impl Node {
         let server = Target::parse(address)?;
         let collection = self.find(Some(collection))?.collection;
         Ok(Remote {
-            node: self.clone(),
+            machine: self.machine().clone(),
             collection,
             server,
             view: View::Full,
             session: None,
             idle: Arc::default(),
         })
-    }
-
-    /// This device's client of a collection, which knows all that its replica does, if it has one.
-    pub(crate) async fn client(&self, id: CollectionId) -> Result<Arc<Mutex<Client>>> {
-        let running = self.running()?;
-        let Ok(collection) = self.collection_by_id(id) else {
-            return running.clients.open(id, None).await;
-        };
-        let (chain, revocations) = collection
-            .change(|replica| Ok((replica.credentials()?, replica.revocations())))
-            .await?;
-        let client = running.clients.open(id, Some(chain)).await?;
-        client.lock().await.learn(&revocations)?;
-        Ok(client)
     }
 }
 
@@ -156,7 +91,7 @@ impl Remote {
                 let before = session.seen();
                 let mut after = before.clone();
                 let row = client
-                    .get(call, (&table, &key), view, (&mut after, session.guarantees))
+                    .get(call, (&table, &key), view, (&mut after, session.guarantees()))
                     .await?;
                 session.note_read(&before, after);
                 Ok(row)
@@ -178,7 +113,7 @@ impl Remote {
                 let before = session.seen();
                 let mut after = before.clone();
                 let rows = client
-                    .query(call, (&sql, &params), view, (&mut after, session.guarantees))
+                    .query(call, (&sql, &params), view, (&mut after, session.guarantees()))
                     .await?;
                 session.note_read(&before, after);
                 Ok(rows)
@@ -235,14 +170,15 @@ impl Remote {
         + Send
         + 'static,
     ) -> Result<R> {
-        let client = self.node.client(self.collection).await?;
+        let client = self.machine.client(self.collection).await?;
         let (network, opened_by) = {
-            let running = self.node.running()?;
-            (running.network.clone(), Arc::downgrade(&running))
+            let running = self.machine.running()?;
+            (running.network(), Arc::downgrade(&running))
         };
         let (server, slot) = (self.server.clone(), self.idle.clone());
-        self.node
-            .on_runtime(async move {
+        self.machine
+            .runtime()
+            .run(async move {
                 let mut slot = slot.lock().await;
                 // Taken out, so that a call which is dropped halfway leaves no half-read stream behind.
                 let open = slot.take().filter(|idle| {

@@ -4,7 +4,8 @@ use bayou_certs::{CollectionId, DeviceId, DeviceKey, Revocation};
 use bayou_core::{Error, ErrorKind, MemberState, Result};
 use serde::{Deserialize, Serialize};
 
-use crate::{Collection, Node};
+use super::collection::Collection;
+use super::node::Node;
 
 /// A certificate with which a device can still reach one of this node's collections.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -42,7 +43,7 @@ impl Collection {
 
     /// Publishes a revocation that was made elsewhere, in PEM form.
     pub async fn publish_revocation(&self, revocation: impl AsRef<[u8]>) -> Result<()> {
-        let revocation = Revocation::from_pem(&self.root, revocation.as_ref())?;
+        let revocation = Revocation::from_pem(self.root(), revocation.as_ref())?;
         self.change(move |replica| replica.publish_revocation(revocation)).await
     }
 
@@ -86,7 +87,7 @@ impl Node {
         for collection in self.replicas()? {
             let revoke = async {
                 let collection = collection?;
-                let key = root_key.clone().filter(|key| key.id() == collection.root.key());
+                let key = root_key.clone().filter(|key| key.id() == collection.root().key());
                 collection
                     .revoke_with(device, key)
                     .await

@@ -5,7 +5,7 @@ use std::sync::{Arc, Mutex};
 use bayou_certs::CollectionId;
 use bayou_core::{Frontier, Guarantees, Result, Token};
 
-use crate::lock;
+use crate::machinery::lock::lock;
 
 /// Remembers what one user has read and written, so that no replica shows them the past.
 ///
@@ -38,7 +38,7 @@ use crate::lock;
 /// ```
 #[derive(Clone, Debug)]
 pub struct Session {
-    pub(crate) guarantees: Guarantees,
+    guarantees: Guarantees,
     token: Arc<Mutex<Token>>,
 }
 
@@ -58,17 +58,21 @@ impl Session {
         lock(&self.token).to_string()
     }
 
-    pub(crate) fn seen(&self) -> Token {
+    pub(super) fn guarantees(&self) -> Guarantees {
+        self.guarantees
+    }
+
+    pub(super) fn seen(&self) -> Token {
         lock(&self.token).clone()
     }
 
     /// Takes the token that a read made of `before`, keeping what other threads added meanwhile.
-    pub(crate) fn note_read(&self, before: &Token, after: Token) {
+    pub(super) fn note_read(&self, before: &Token, after: Token) {
         let mut token = lock(&self.token);
         if *token == *before { *token = after } else { token.merge(&after) }
     }
 
-    pub(crate) fn needs_to_write(
+    pub(super) fn needs_to_write(
         session: Option<&Self>,
         collection: CollectionId,
     ) -> Result<Frontier> {
@@ -77,7 +81,7 @@ impl Session {
         })
     }
 
-    pub(crate) fn note_write(&self, collection: CollectionId, written: &Frontier) {
+    pub(super) fn note_write(&self, collection: CollectionId, written: &Frontier) {
         lock(&self.token).note_write(collection, written);
     }
 }

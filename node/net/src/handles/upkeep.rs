@@ -7,9 +7,10 @@ use std::time::Duration;
 
 use bayou_core::{Error, Replica, Result, Verified, View};
 
+use super::collection::Collection;
+use super::node::{Membership, Node};
 use crate::machinery::storage::directory::{self, at};
 use crate::machinery::storage::disk::FileDisk;
-use crate::{Collection, Membership, Node};
 
 /// How long shrinking waits for readers to finish.
 const SHRINK_TRIES: usize = 100;
@@ -20,13 +21,13 @@ impl Collection {
     ///
     /// The data stays as it is. A peer that lacks dropped writes gets a snapshot instead.
     pub async fn compact(&self, keep: u64) -> Result<()> {
-        let (id, writer) = (self.id(), self.node.running()?.writer.clone());
-        writer.ask(move |writer| writer.engine.compact(id, keep)).await?;
+        let (id, writer) = (self.id(), self.machine().writer()?);
+        writer.ask(move |engine| engine.compact(id, keep)).await?;
         for _ in 0..SHRINK_TRIES {
             if self.change(Replica::shrink).await? {
                 return Ok(());
             }
-            self.node.0.runtime.sleep(SHRINK_PAUSE).await;
+            self.machine().runtime().sleep(SHRINK_PAUSE).await;
         }
         Err(Error::failed(
             "the log was compacted, but a long read or transfer keeps the file from shrinking; try again later",
@@ -35,11 +36,10 @@ impl Collection {
 
     /// Checks every checksum, chain and signature, the indexes, and the digest of the committed state.
     pub async fn verify(&self) -> Result<Verified> {
-        let reader = self.node.reader(self.id())?;
-        self.node.check_in_place(self.id())?;
-        self.node
-            .0
-            .runtime
+        let reader = self.reader()?;
+        self.machine().running()?.check_in_place(self.id())?;
+        self.machine()
+            .runtime()
             .run_blocking(move || reader.read(View::Full, |reading| reading.verify()))
             .await
     }
@@ -48,11 +48,10 @@ impl Collection {
     ///
     /// A link, a pipe or a device is written through. A file that holds a private key is refused.
     pub async fn backup(&self, path: impl AsRef<Path>) -> Result<()> {
-        let (reader, path) = (self.node.reader(self.id())?, path.as_ref().to_owned());
-        let directory = self.node.0.directory.clone();
-        self.node
-            .0
-            .runtime
+        let (reader, path) = (self.reader()?, path.as_ref().to_owned());
+        let directory = self.machine().directory().clone();
+        self.machine()
+            .runtime()
             .run_blocking(move || {
                 let mut output = directory.binary_output(&path)?;
                 let copy_to = |file: &Path| {
@@ -75,11 +74,12 @@ impl Collection {
 impl Node {
     /// Takes a [`backup`](Collection::backup) of this device as its store of a collection that it lacks.
     pub async fn restore(&self, backup: impl AsRef<Path>) -> Result<Membership> {
-        let (device, backup) = (self.running()?.device.clone(), backup.as_ref().to_owned());
-        let copy = directory::draft(&self.0.directory.path().join(directory::RESTORING))?;
+        let (device, backup) =
+            (self.machine().running()?.device().clone(), backup.as_ref().to_owned());
+        let copy = directory::draft(&self.machine().directory().path().join(directory::RESTORING))?;
         let (copy, id) = self
-            .0
-            .runtime
+            .machine()
+            .runtime()
             .run_blocking(move || {
                 File::open(&backup)
                     .and_then(|mut from| io::copy(&mut from, &mut copy.file()))
@@ -95,7 +95,10 @@ impl Node {
                 Ok((copy, id))
             })
             .await?;
-        self.add_replica(id, move |_, disk| Ok(copy.keep_as(disk.path())?)).await?;
+        self.machine()
+            .running()?
+            .add_replica(id, move |_, disk| Ok(copy.keep_as(disk.path())?))
+            .await?;
         self.find(Some(&id.to_string()))
     }
 }

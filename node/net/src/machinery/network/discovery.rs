@@ -8,8 +8,7 @@ use mdns_sd::{
     DaemonEvent, IfKind, Receiver, ResolvedService, ServiceDaemon, ServiceEvent, ServiceInfo,
 };
 
-use super::Target;
-use super::address::of_socket;
+use super::address::{Target, of_socket};
 
 const SERVICE: &str = "_bayou._tcp.local.";
 /// The TXT key of the device's id. Nothing in the record says which collections it holds.

@@ -1,12 +1,13 @@
-//! The task that owns the swarm: it listens, dials, and turns streams into sessions.
+//! The task that owns the swarm: it listens, dials, and turns streams into conversations.
 
 use std::collections::{BTreeMap, HashMap};
 use std::net::{IpAddr, Ipv4Addr, SocketAddr};
-use std::path::PathBuf;
+use std::ops::ControlFlow;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
+use bayou_certs::DeviceKey;
 use bayou_core::{Error, Result};
 use futures::StreamExt;
 use libp2p::core::ConnectedPoint;
@@ -16,22 +17,25 @@ use libp2p::multiaddr::Protocol;
 use libp2p::swarm::dial_opts::{DialOpts, PeerCondition};
 use libp2p::swarm::{ConnectionId, DialError, SwarmEvent};
 use libp2p::{Multiaddr, PeerId, Swarm, relay};
-use tokio::sync::{mpsc, oneshot};
+use tokio::sync::mpsc;
 use tokio::task::JoinSet;
 use tokio::time::Instant;
 
 use super::address::{
-    claim, listening_socket, of_socket, reachable_at, relay_of, socket_of, source_towards,
+    Target, claim, listening_socket, of_socket, reachable_at, relay_of, socket_of, source_towards,
 };
-use super::conversation;
+use super::command::{Command, Dialed, Line, Mailbox, Port, Reply};
 use super::discovery::{Discovery, Sighting};
-use super::mesh::{Known, Origin};
-use super::neighbours::{Neighbour, Neighbours};
+use super::handle::NetworkHandle;
+use super::mesh::{Mesh, Origin};
+use super::neighbours::{Neighbour, Neighbours, Role};
 use super::reservations::Reservations;
+use super::serving::Serving;
 use super::streams::StreamEvent;
 use super::swarm::{self, Behaviour, BehaviourEvent};
-use super::{Command, Dialed, Line, NetworkHandle, Target};
-use crate::Network;
+use super::{conversation, identity};
+use crate::machinery::storage::directory::Directory;
+use crate::machinery::writer::thread::WriterHandle;
 
 const DEFAULT_PORT: u16 = 4754;
 const CONNECTIONS: usize = 256;
@@ -54,29 +58,69 @@ struct Connection {
     stranger_until: Option<Instant>,
 }
 
-pub(super) struct Driver {
+#[derive(Clone, Copy, PartialEq)]
+enum Mode {
+    /// It neither listens nor dials of its own accord.
+    NotServing,
+    /// It listens, and dials only when it is told to.
+    Passive,
+    /// It listens, and dials whom the mesh chooses.
+    Active,
+}
+
+/// Starts the driver. The receiver ends once every socket is closed.
+pub(crate) fn spawn(
+    runtime: &tokio::runtime::Handle,
+    key: &DeviceKey,
+    writer: WriterHandle,
+    directory: &Directory,
+) -> (NetworkHandle, std::sync::mpsc::Receiver<()>) {
+    let ((mailbox, queue), (alive, ended)) = (Mailbox::new(), std::sync::mpsc::channel());
+    let handle = NetworkHandle::new(mailbox.clone(), writer.clone());
+    let (keys, directory) = (identity::keypair(key), directory.clone());
+    runtime.spawn(async move {
+        match Driver::new(&keys, mailbox, writer, &directory) {
+            Ok(driver) => driver.run(queue).await,
+            Err(error) => tracing::error!(%error, "the network could not start"),
+        }
+        drop(alive);
+    });
+    (handle, ended)
+}
+
+struct Driver {
     swarm: Swarm<Behaviour>,
-    handle: NetworkHandle,
-    pub neighbours: Neighbours,
+    mailbox: Mailbox,
+    writer: WriterHandle,
+    mesh: Mesh,
+    neighbours: Neighbours,
     connections: BTreeMap<ConnectionId, Connection>,
-    dials: HashMap<ConnectionId, oneshot::Sender<Result<Dialed>>>,
-    /// Dials and sessions. They end with the driver.
+    dials: HashMap<ConnectionId, Reply<Dialed>>,
+    /// Dials and conversations. They end with the driver.
     tasks: JoinSet<()>,
     listeners: Vec<SocketAddr>,
     discovery: Option<Discovery>,
     is_relay: Arc<AtomicBool>,
     reservations: Reservations,
-    /// `None` until the node serves; then whether it dials.
-    dials_of_itself: Option<bool>,
+    mode: Mode,
 }
 
 impl Driver {
-    pub(super) fn new(keys: &Keypair, handle: NetworkHandle, peers_file: PathBuf) -> Result<Self> {
+    fn new(
+        keys: &Keypair,
+        mailbox: Mailbox,
+        writer: WriterHandle,
+        directory: &Directory,
+    ) -> Result<Self> {
+        let neighbours =
+            Neighbours::new(keys.public().to_peer_id(), directory.path().join("peers"));
         let is_relay = Arc::default();
         Ok(Self {
-            swarm: swarm::build(keys, &handle.writer, &is_relay)?,
-            handle,
-            neighbours: Neighbours::new(keys.public().to_peer_id(), peers_file),
+            swarm: swarm::build(keys, &writer, &is_relay)?,
+            mailbox,
+            writer,
+            mesh: neighbours.first_mesh(),
+            neighbours,
             connections: BTreeMap::new(),
             dials: HashMap::new(),
             tasks: JoinSet::new(),
@@ -84,28 +128,30 @@ impl Driver {
             discovery: None,
             is_relay,
             reservations: Reservations::default(),
-            dials_of_itself: None,
+            mode: Mode::NotServing,
         })
     }
 
-    pub(super) async fn run(mut self, mut commands: mpsc::UnboundedReceiver<Command>) {
-        let mut backlog = self.handle.writer.backlog.clone();
+    async fn run(mut self, mut commands: mpsc::UnboundedReceiver<Command>) {
+        let mut backlog = self.writer.backlog();
         backlog.mark_changed();
         loop {
             let next = self.plan();
             tokio::select! {
-                command = commands.recv() => match command {
-                    Some(Command::Run(work)) => work(&mut self),
-                    Some(Command::Stop) | None => break,
-                },
+                command = commands.recv() => {
+                    if self.obey(command.unwrap_or(Command::Stop)).is_break() {
+                        break;
+                    }
+                }
                 event = self.swarm.select_next_some() => self.on_swarm_event(event),
                 Some(sighting) = async { Some(self.discovery.as_ref()?.next().await) } => match sighting {
                     Sighting::Node(target) => self.found(target),
-                    Sighting::NewInterface => self.neighbours.mesh.retry_all(Instant::now()),
+                    Sighting::NewInterface => self.mesh.retry_all(Instant::now()),
                     Sighting::LostAddress(ip) => self.on_address_lost(ip),
                 },
-                Ok(()) = backlog.changed(), if self.dials_of_itself == Some(true) => {
-                    self.neighbours.mesh.set_starved(backlog.borrow_and_update().0, Instant::now());
+                Ok(()) = backlog.changed(), if self.mode == Mode::Active => {
+                    let is_starved = backlog.borrow_and_update().has_tentative_writes;
+                    self.mesh.set_starved(is_starved, Instant::now());
                 }
                 Some(_) = self.tasks.join_next() => {}
                 () = tokio::time::sleep_until(next) => {}
@@ -117,24 +163,44 @@ impl Driver {
         tokio::task::yield_now().await;
     }
 
-    pub(super) fn serve(&mut self, network: &Network) -> Result<()> {
-        if self.dials_of_itself.is_some() {
+    fn obey(&mut self, command: Command) -> ControlFlow<()> {
+        match command {
+            Command::Serve(serving, reply) => drop(reply.send(self.serve(&serving))),
+            Command::OwnAddresses(reply) => drop(reply.send(Ok(self.own_addresses()))),
+            Command::KnownNodes(reply) => drop(reply.send(Ok(self.mesh.targets()))),
+            Command::HealthyNeighbours(reply) => drop(reply.send(Ok(self.neighbours.healthy()))),
+            Command::Found(target) => self.found(target),
+            Command::Remember(target) => self.neighbours.remember(&target),
+            Command::RetryAll => self.mesh.retry_all(Instant::now()),
+            Command::Dial(target, port, reply) => self.dial(target, port, reply),
+            Command::Converse(dialed, role, admitted) => self.converse(*dialed, role, admitted),
+            Command::Stands(id, neighbour) => self.on_standing(id, neighbour),
+            Command::ConversationEnded(id) => self.neighbours.remove(id),
+            Command::MeshDialEnded(known, ending) => self.mesh.ended(known, ending, Instant::now()),
+            Command::Release(id) => self.release(id),
+            Command::Stop => return ControlFlow::Break(()),
+        }
+        ControlFlow::Continue(())
+    }
+
+    fn serve(&mut self, serving: &Serving) -> Result<()> {
+        if self.mode != Mode::NotServing {
             return Err(Error::invalid("the node is already serving"));
         }
         let parse = |texts: &[String]| {
             texts.iter().map(|text| Target::parse(text)).collect::<Result<Vec<_>>>()
         };
-        let (peers, relays) = (parse(&network.peers)?, parse(&network.relays)?);
-        let mut sockets = network
+        let (peers, relays) = (parse(&serving.peers)?, parse(&serving.relays)?);
+        let mut sockets = serving
             .listen
             .iter()
             .map(|text| claim(listening_socket(text)?))
             .collect::<Result<Vec<_>>>()?;
-        if network.listen_anywhere {
+        if serving.listen_anywhere {
             let on = |port| claim((Ipv4Addr::UNSPECIFIED, port).into());
             sockets.push(on(DEFAULT_PORT).or_else(|_| on(0))?);
         }
-        self.discovery = network
+        self.discovery = serving
             .mdns
             .then(|| Discovery::start(*self.swarm.local_peer_id(), &sockets))
             .transpose()?;
@@ -144,20 +210,18 @@ impl Driver {
                 .map_err(|error| Error::failed(format!("cannot listen on {socket}: {error:?}")))?;
             self.listeners.push(socket);
         }
-        if network.relay_server {
+        if serving.relay_server {
             self.is_relay.store(true, Ordering::Release);
             self.swarm.behaviour_mut().relay.set_status(Some(relay::Status::Enable));
         }
         for (targets, origin) in [(peers, Origin::Configured), (relays, Origin::Relay)] {
-            targets
-                .into_iter()
-                .for_each(|target| self.neighbours.mesh.learn(target, origin, Instant::now()));
+            targets.into_iter().for_each(|target| self.mesh.learn(target, origin, Instant::now()));
         }
-        self.dials_of_itself = Some(!network.passive);
+        self.mode = if serving.passive { Mode::Passive } else { Mode::Active };
         Ok(())
     }
 
-    pub(super) fn own_addresses(&self) -> Target {
+    fn own_addresses(&self) -> Target {
         let direct = self.listeners.iter().copied().flat_map(reachable_at).flatten().map(of_socket);
         let relayed = self.swarm.listeners().cloned().filter_map(|mut address| {
             address.pop().and_then(|_| relay_of(&address)).map(|_| address)
@@ -168,9 +232,9 @@ impl Driver {
         }
     }
 
-    pub(super) fn found(&mut self, target: Target) {
+    fn found(&mut self, target: Target) {
         if target.peer != Some(*self.swarm.local_peer_id()) {
-            self.neighbours.mesh.learn(target, Origin::Found, Instant::now());
+            self.mesh.learn(target, Origin::Found, Instant::now());
         }
     }
 
@@ -188,57 +252,43 @@ impl Driver {
             .max(strangers.len().saturating_sub(STRANGERS));
         strangers.drain(..overdue).for_each(|(_, id)| self.close(id));
         let next = strangers.first().map_or(now + Duration::from_secs(3600), |(until, _)| *until);
-        if self.dials_of_itself != Some(true) {
+        if self.mode != Mode::Active {
             return next;
         }
         let healthy = self.neighbours.healthy();
-        let plan = self.neighbours.mesh.plan(&healthy, now);
+        let plan = self.mesh.plan(&healthy, now);
         for (known, target, origin) in plan.dial {
-            self.tasks.spawn(conversation::dial_for_mesh(
-                self.handle.clone(),
-                known,
-                target,
-                origin,
-            ));
+            let network = NetworkHandle::new(self.mailbox.clone(), self.writer.clone());
+            self.tasks.spawn(conversation::dial_for_mesh(network, known, target, origin));
         }
-        let sessions = self.neighbours.sessions.iter();
-        let let_go = sessions
-            .filter(|(_, session)| session.known.is_some_and(|known| plan.let_go.contains(&known)));
-        self.hang_up(let_go.map(|(id, _)| *id).collect());
+        let is_let_go = |known| plan.let_go.contains(&known);
+        self.hang_up(
+            self.neighbours.matching(|neighbour| neighbour.role.known().is_some_and(is_let_go)),
+        );
         if let Some(discovery) = self.discovery.as_mut().filter(|_| plan.rediscover) {
             discovery.ask_again();
         }
-        let relays =
-            self.neighbours.sessions.values().filter_map(|session| session.circuit.as_ref());
+        let relays = self.neighbours.circuits();
         let retry =
             self.reservations.renew(relays, now, |circuit| self.swarm.listen_on(circuit).ok());
-        next.min(self.neighbours.mesh.next_plan(&healthy, now)).min(retry.unwrap_or(next))
+        next.min(self.mesh.next_plan(&healthy, now)).min(retry.unwrap_or(next))
     }
 
-    fn hang_up(&self, sessions: Vec<bayou_core::ConnectionId>) {
-        for id in sessions {
-            self.handle.writer.tell(move |writer| writer.engine.hang_up(id));
-        }
+    fn hang_up(&self, conversations: Vec<bayou_core::ConnectionId>) {
+        conversations.into_iter().for_each(|id| self.writer.hang_up(id));
     }
 
-    /// Only a connection to a relay comes from the listening port, which hole punching needs. For
-    /// any other, two nodes that dialed each other at once would meet as two dialers of one socket.
-    pub(super) fn dial(
-        &mut self,
-        target: Target,
-        from_listening_port: bool,
-        reply: oneshot::Sender<Result<Dialed>>,
-    ) {
+    fn dial(&mut self, target: Target, port: Port, reply: Reply<Dialed>) {
         let options = match (target.peer, target.addresses.first().cloned()) {
             (None, Some(address)) => {
                 let options = DialOpts::unknown_peer_id().address(address);
-                if from_listening_port { options } else { options.allocate_new_port() }.build()
+                if port == Port::Listening { options } else { options.allocate_new_port() }.build()
             }
             (peer, _) => {
                 let options = DialOpts::peer_id(peer.unwrap_or(*self.swarm.local_peer_id()))
                     .condition(PeerCondition::Always)
                     .addresses(target.addresses);
-                if from_listening_port { options } else { options.allocate_new_port() }.build()
+                if port == Port::Listening { options } else { options.allocate_new_port() }.build()
             }
         };
         let id = options.connection_id();
@@ -289,7 +339,7 @@ impl Driver {
     fn on_listening(&mut self, listener: ListenerId, address: Multiaddr) {
         tracing::debug!(%address, "listening");
         self.reservations.granted(listener);
-        self.neighbours.mesh.retry_all(Instant::now());
+        self.mesh.retry_all(Instant::now());
         // A reservation is refused by its holder unless it names an address of the relay.
         if self.is_relay.load(Ordering::Acquire) {
             self.swarm.add_external_address(address);
@@ -316,9 +366,7 @@ impl Driver {
     fn abandon(&mut self, is_dead: impl Fn(&Connection) -> bool) {
         let dead = self.connections.iter().filter(|(_, connection)| is_dead(connection));
         let dead: Vec<_> = dead.map(|(id, _)| *id).collect();
-        let sessions = self.neighbours.sessions.iter();
-        let sessions = sessions.filter(|(_, session)| dead.contains(&session.line));
-        self.hang_up(sessions.map(|(id, _)| *id).collect());
+        self.hang_up(self.neighbours.matching(|neighbour| dead.contains(&neighbour.line)));
         dead.into_iter().for_each(|id| self.close(id));
     }
 
@@ -357,9 +405,9 @@ impl Driver {
     }
 
     fn on_stream(&mut self, id: ConnectionId, event: StreamEvent) {
-        let (stream, is_dialer) = match event {
-            StreamEvent::Accepted(stream) => (stream, false),
-            StreamEvent::Opened(Ok(stream)) => (stream, true),
+        let (stream, role) = match event {
+            StreamEvent::Accepted(stream) => (stream, Role::Listener),
+            StreamEvent::Opened(Ok(stream)) => (stream, Role::Dialer),
             StreamEvent::Opened(Err(error)) => {
                 self.fail_dial(id, Error::failed(format!("it is no Bayou node ({error})")));
                 return self.close(id);
@@ -372,12 +420,12 @@ impl Driver {
             peer: connection.peer,
             address: connection.address.clone(),
             is_relayed: connection.is_relayed,
-            network: self.handle.clone(),
+            driver: self.mailbox.clone(),
         };
         let dialed = Dialed { stream, line };
-        match is_dialer.then(|| self.dials.remove(&id)).flatten() {
+        match role.is_dialer().then(|| self.dials.remove(&id)).flatten() {
             Some(reply) => drop(reply.send(Ok(dialed))),
-            None => self.start_session(dialed, is_dialer, None, None),
+            None => self.converse(dialed, role, None),
         }
     }
 
@@ -387,34 +435,25 @@ impl Driver {
         }
     }
 
-    /// `admitted` is told once the peer has shown a certificate, or has failed to.
-    pub(super) fn start_session(
-        &mut self,
-        dialed: Dialed,
-        is_dialer: bool,
-        mesh: Option<(Known, Origin)>,
-        admitted: Option<oneshot::Sender<Result<()>>>,
-    ) {
-        self.tasks.spawn(conversation::run(self.handle.clone(), dialed, is_dialer, mesh, admitted));
+    fn converse(&mut self, dialed: Dialed, role: Role, admitted: Option<Reply<()>>) {
+        if let Some(known) = role.known() {
+            self.mesh.answered(known);
+        }
+        self.tasks.spawn(conversation::run(self.writer.clone(), dialed, role, admitted));
     }
 
-    pub(super) fn on_standing(&mut self, id: bayou_core::ConnectionId, neighbour: Neighbour) {
+    fn on_standing(&mut self, id: bayou_core::ConnectionId, neighbour: Neighbour) {
         let line = self.connections.entry(neighbour.line);
         line.and_modify(|connection| connection.stranger_until = None);
-        if let Some(known) = neighbour.known {
-            self.neighbours.mesh.connected(
-                known,
-                neighbour.peer,
-                neighbour.is_healthy(),
-                Instant::now(),
-            );
+        if let Some(known) = neighbour.role.known() {
+            self.mesh.connected(known, neighbour.peer, neighbour.is_healthy(), Instant::now());
         }
-        self.neighbours.sessions.insert(id, neighbour);
+        self.neighbours.insert(id, neighbour);
         self.hang_up(self.neighbours.redundant());
     }
 
     /// Closes a connection once nothing uses it.
-    pub(super) fn release(&mut self, id: ConnectionId) {
+    fn release(&mut self, id: ConnectionId) {
         let Some(connection) = self.connections.get_mut(&id) else { return };
         connection.users -= 1;
         if connection.users == 0 {

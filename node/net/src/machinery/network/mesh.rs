@@ -11,7 +11,7 @@ use std::time::Duration;
 use libp2p::PeerId;
 use tokio::time::Instant;
 
-use super::Target;
+use super::address::Target;
 
 /// Neighbours that a node dials. With those that dial it, it has about twice as many.
 const DIALED_NEIGHBOURS: usize = 4;
@@ -51,16 +51,17 @@ pub(super) enum Origin {
     Relay,
 }
 
-/// How a dial or a session ended.
+/// How a dial or a conversation ended.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Ending {
     Failed,
     Unwelcome,
-    /// After a session that worked.
+    /// After a conversation that worked.
     Closed,
 }
 
-struct Entry {
+/// A node that could be dialed, and how that has gone so far.
+struct Candidate {
     target: Target,
     /// Who answered last, for an address that names nobody.
     peer: Option<PeerId>,
@@ -70,7 +71,7 @@ struct Entry {
     has_worked: bool,
     /// It has been announced or reached on the network that this node is on now.
     is_near: bool,
-    /// Its last session broke, so it may be the only way to another island.
+    /// Its last conversation broke, so it may be the only way to another island.
     was_cut_off: bool,
     /// It has gained an address since it was last dialed.
     has_moved: bool,
@@ -97,7 +98,7 @@ pub(super) struct Plan {
 }
 
 pub(super) struct Mesh {
-    entries: BTreeMap<Known, Entry>,
+    candidates: BTreeMap<Known, Candidate>,
     next_id: u64,
     /// Since when writes have waited with no commit arriving.
     starved_since: Option<Instant>,
@@ -110,7 +111,7 @@ pub(super) struct Mesh {
 impl Mesh {
     pub(super) fn new(now: Instant, seed: u64) -> Self {
         Self {
-            entries: BTreeMap::new(),
+            candidates: BTreeMap::new(),
             next_id: 0,
             starved_since: None,
             explored_at: now,
@@ -120,42 +121,42 @@ impl Mesh {
     }
 
     pub(super) fn learn(&mut self, target: Target, origin: Origin, now: Instant) {
-        let is_same = |entry: &&mut Entry| {
-            entry.origin == origin
-                && (entry.target == target
+        let is_same = |candidate: &&mut Candidate| {
+            candidate.origin == origin
+                && (candidate.target == target
                     || (origin == Origin::Found
-                        && entry.target.peer.is_some()
-                        && entry.target.peer == target.peer))
+                        && candidate.target.peer.is_some()
+                        && candidate.target.peer == target.peer))
         };
-        if let Some(entry) = self.entries.values_mut().find(is_same) {
-            entry.is_near = true;
+        if let Some(candidate) = self.candidates.values_mut().find(is_same) {
+            candidate.is_near = true;
             let fresh: Vec<_> = target
                 .addresses
                 .into_iter()
-                .filter(|address| !entry.target.addresses.contains(address))
+                .filter(|address| !candidate.target.addresses.contains(address))
                 .collect();
             if !fresh.is_empty() {
-                entry.target.addresses.splice(..0, fresh);
-                entry.target.addresses.truncate(8);
-                entry.has_moved = true;
-                entry.retry_now(now);
+                candidate.target.addresses.splice(..0, fresh);
+                candidate.target.addresses.truncate(8);
+                candidate.has_moved = true;
+                candidate.retry_now(now);
             }
             return;
         }
-        if self.entries.len() >= KNOWN_NODES {
-            let idle = self.entries.iter().filter(|(_, entry)| {
-                entry.origin == Origin::Found && matches!(entry.state, State::IdleUntil(_))
+        if self.candidates.len() >= KNOWN_NODES {
+            let idle = self.candidates.iter().filter(|(_, candidate)| {
+                candidate.origin == Origin::Found && matches!(candidate.state, State::IdleUntil(_))
             });
             let Some(worst) = idle
-                .max_by_key(|(_, entry)| (!entry.has_worked, entry.failures))
+                .max_by_key(|(_, candidate)| (!candidate.has_worked, candidate.failures))
                 .map(|(known, _)| *known)
             else {
                 return;
             };
-            self.entries.remove(&worst);
+            self.candidates.remove(&worst);
         }
         self.next_id += 1;
-        let entry = Entry {
+        let candidate = Candidate {
             peer: target.peer,
             target,
             origin,
@@ -166,14 +167,14 @@ impl Mesh {
             was_cut_off: false,
             has_moved: false,
         };
-        self.entries.insert(Known(self.next_id), entry);
+        self.candidates.insert(Known(self.next_id), candidate);
     }
 
     /// Forgets every back-off and who is near, as when the network or the collections have changed.
     pub(super) fn retry_all(&mut self, now: Instant) {
-        for entry in self.entries.values_mut() {
-            entry.is_near = false;
-            entry.retry_now(now);
+        for candidate in self.candidates.values_mut() {
+            candidate.is_near = false;
+            candidate.retry_now(now);
         }
     }
 
@@ -184,64 +185,66 @@ impl Mesh {
     }
 
     pub(super) fn answered(&mut self, known: Known) {
-        self.entries.entry(known).and_modify(|entry| entry.state = State::Opening);
+        self.candidates.entry(known).and_modify(|candidate| candidate.state = State::Opening);
     }
 
     pub(super) fn connected(&mut self, known: Known, peer: PeerId, is_healthy: bool, now: Instant) {
-        let Some(entry) = self.entries.get_mut(&known) else { return };
-        entry.peer = Some(peer);
-        (entry.has_worked, entry.is_near, entry.was_cut_off) = (true, true, false);
-        entry.state = match entry.state {
-            State::LetGo => entry.state,
-            State::ConnectedSince(_) if is_healthy => entry.state,
+        let Some(candidate) = self.candidates.get_mut(&known) else { return };
+        candidate.peer = Some(peer);
+        (candidate.has_worked, candidate.is_near, candidate.was_cut_off) = (true, true, false);
+        candidate.state = match candidate.state {
+            State::LetGo => candidate.state,
+            State::ConnectedSince(_) if is_healthy => candidate.state,
             _ if is_healthy => State::ConnectedSince(now),
             _ => State::Silent,
         };
     }
 
     pub(super) fn ended(&mut self, known: Known, ending: Ending, now: Instant) {
-        let Some(entry) = self.entries.get_mut(&known) else { return };
-        // A session that keeps failing soon after it opens must back off as well.
-        let open_for = match entry.state {
+        let Some(candidate) = self.candidates.get_mut(&known) else { return };
+        // A conversation that keeps failing soon after it opens must back off as well.
+        let open_for = match candidate.state {
             State::ConnectedSince(since) => now - since,
             _ => Duration::ZERO,
         };
         // A relay hangs up on a device when a copy of it connects, and the two would take turns.
         let went_well = open_for > LATE_RETRY_CAP
-            || (ending == Ending::Closed && (entry.origin != Origin::Relay || open_for > OVERLAP));
-        entry.failures = if went_well { 0 } else { entry.failures.saturating_add(1) };
-        let was_open = matches!(entry.state, State::ConnectedSince(_) | State::Silent);
-        entry.was_cut_off = ending == Ending::Failed && (was_open || entry.was_cut_off);
-        let cap = if entry.failures <= EARLY_FAILURES { EARLY_RETRY_CAP } else { LATE_RETRY_CAP };
+            || (ending == Ending::Closed
+                && (candidate.origin != Origin::Relay || open_for > OVERLAP));
+        candidate.failures = if went_well { 0 } else { candidate.failures.saturating_add(1) };
+        let was_open = matches!(candidate.state, State::ConnectedSince(_) | State::Silent);
+        candidate.was_cut_off = ending == Ending::Failed && (was_open || candidate.was_cut_off);
+        let cap =
+            if candidate.failures <= EARLY_FAILURES { EARLY_RETRY_CAP } else { LATE_RETRY_CAP };
         let wait = match ending {
-            Ending::Unwelcome if entry.origin == Origin::Found && entry.failures > 2 => {
+            Ending::Unwelcome if candidate.origin == Origin::Found && candidate.failures > 2 => {
                 UNWELCOME_RETRY
             }
-            _ => (FIRST_RETRY * (1 << entry.failures.min(16))).min(cap),
+            _ => (FIRST_RETRY * (1 << candidate.failures.min(16))).min(cap),
         };
-        entry.state = State::IdleUntil(now + wait.mul_f32(0.5 + self.random.f32() / 2.0));
-        if entry.origin == Origin::Found && entry.failures >= FORGET_AFTER_FAILURES {
-            self.entries.remove(&known);
+        candidate.state = State::IdleUntil(now + wait.mul_f32(0.5 + self.random.f32() / 2.0));
+        if candidate.origin == Origin::Found && candidate.failures >= FORGET_AFTER_FAILURES {
+            self.candidates.remove(&known);
         }
     }
 
     /// Every known node, those that have worked first.
     pub(super) fn targets(&self) -> Vec<(Option<PeerId>, Target)> {
-        let mut entries: Vec<_> = self.entries.values().collect();
-        entries.sort_by_key(|entry| (!entry.has_worked, entry.failures));
-        entries.iter().map(|entry| (entry.peer, entry.target.clone())).collect()
+        let mut candidates: Vec<_> = self.candidates.values().collect();
+        candidates.sort_by_key(|candidate| (!candidate.has_worked, candidate.failures));
+        candidates.iter().map(|candidate| (candidate.peer, candidate.target.clone())).collect()
     }
 
-    /// What to do now. `neighbours` are the devices with a healthy session, whoever dialed.
+    /// What to do now. `neighbours` are the devices with a healthy conversation, whoever dialed.
     pub(super) fn plan(&mut self, neighbours: &[PeerId], now: Instant) -> Plan {
         let mut plan = Plan::default();
         let mut due: Vec<Known> =
             self.waiting(neighbours).filter(|(_, at)| *at <= now).map(|(known, _)| known).collect();
         self.random.shuffle(&mut due);
-        due.sort_by_key(|known| self.entries[known].is_doubtful());
+        due.sort_by_key(|known| self.candidates[known].is_doubtful());
         let mut room = self.room(neighbours, now);
         let (mut chosen, mut found): (Vec<_>, Vec<_>) =
-            due.into_iter().partition(|known| self.entries[known].is_always_dialed());
+            due.into_iter().partition(|known| self.candidates[known].is_always_dialed());
         room = room.min(found.len());
         chosen.extend(found.drain(..room));
         if now >= self.next_exploring() {
@@ -251,12 +254,14 @@ impl Mesh {
             plan.rediscover = self.random.usize(..self.crowd().max(1)) < 2;
             // A node that was out of reach may be on another island, but may also be gone for good.
             let pick = if self.random.bool() { found.first() } else { found.last() };
-            chosen.extend(pick.filter(|_| self.count(|entry| entry.state == State::Opening) == 0));
+            chosen.extend(
+                pick.filter(|_| self.count(|candidate| candidate.state == State::Opening) == 0),
+            );
         }
         for known in chosen {
-            self.entries.entry(known).and_modify(|entry| {
-                (entry.state, entry.has_moved) = (State::DialingSince(now), false);
-                plan.dial.push((known, entry.target.clone(), entry.origin));
+            self.candidates.entry(known).and_modify(|candidate| {
+                (candidate.state, candidate.has_moved) = (State::DialingSince(now), false);
+                plan.dial.push((known, candidate.target.clone(), candidate.origin));
             });
         }
         let mut dialed = self.dialed();
@@ -266,12 +271,12 @@ impl Mesh {
             plan.let_go.push(dialed.remove(0).1);
         }
         let moved = self
-            .entries
+            .candidates
             .iter()
-            .filter(|(_, entry)| entry.state == State::Silent && entry.has_moved);
+            .filter(|(_, candidate)| candidate.state == State::Silent && candidate.has_moved);
         plan.let_go.extend(moved.map(|(known, _)| *known));
         for known in &plan.let_go {
-            self.entries.entry(*known).and_modify(|entry| entry.state = State::LetGo);
+            self.candidates.entry(*known).and_modify(|candidate| candidate.state = State::LetGo);
         }
         plan
     }
@@ -281,8 +286,8 @@ impl Mesh {
         let has_room = self.room(neighbours, now) > 0;
         let retries = self
             .waiting(neighbours)
-            .filter(|(known, _)| has_room || self.entries[known].is_always_dialed());
-        let slow_dials = self.entries.values().filter_map(|entry| match entry.state {
+            .filter(|(known, _)| has_room || self.candidates[known].is_always_dialed());
+        let slow_dials = self.candidates.values().filter_map(|candidate| match candidate.state {
             State::DialingSince(since) => Some(since + EAGER_EXPLORING).filter(|at| *at > now),
             _ => None,
         });
@@ -312,26 +317,29 @@ impl Mesh {
     }
 
     fn crowd(&self) -> usize {
-        self.count(|entry| entry.origin == Origin::Found && !entry.is_doubtful())
+        self.count(|candidate| candidate.origin == Origin::Found && !candidate.is_doubtful())
     }
 
-    fn count(&self, fits: impl Fn(&Entry) -> bool) -> usize {
-        self.entries.values().filter(|entry| fits(entry)).count()
+    fn count(&self, fits: impl Fn(&Candidate) -> bool) -> usize {
+        self.candidates.values().filter(|candidate| fits(candidate)).count()
     }
 
     /// The nodes with no connection, each with the time from which it may be dialed.
     fn waiting(&self, neighbours: &[PeerId]) -> impl Iterator<Item = (Known, Instant)> {
-        let dials = self.count(|entry| {
-            entry.origin == Origin::Found
-                && matches!(entry.state, State::DialingSince(_) | State::Opening)
+        let dials = self.count(|candidate| {
+            candidate.origin == Origin::Found
+                && matches!(candidate.state, State::DialingSince(_) | State::Opening)
         });
-        self.entries.iter().filter_map(move |(known, entry)| match entry.state {
-            _ if dials >= DIALS_AT_ONCE && entry.origin == Origin::Found && entry.is_doubtful() => {
+        self.candidates.iter().filter_map(move |(known, candidate)| match candidate.state {
+            _ if dials >= DIALS_AT_ONCE
+                && candidate.origin == Origin::Found
+                && candidate.is_doubtful() =>
+            {
                 None
             }
             State::IdleUntil(at)
-                if entry.origin == Origin::Relay
-                    || entry.peer.is_none_or(|peer| !neighbours.contains(&peer)) =>
+                if candidate.origin == Origin::Relay
+                    || candidate.peer.is_none_or(|peer| !neighbours.contains(&peer)) =>
             {
                 Some((*known, at))
             }
@@ -341,8 +349,8 @@ impl Mesh {
 
     /// How many more found nodes to dial. A dial that gets no answer soon stops taking up a place.
     fn room(&self, neighbours: &[PeerId], now: Instant) -> usize {
-        let taken = self.count(|entry| match entry.state {
-            _ if entry.origin != Origin::Found => false,
+        let taken = self.count(|candidate| match candidate.state {
+            _ if candidate.origin != Origin::Found => false,
             State::DialingSince(since) => now < since + EAGER_EXPLORING,
             State::Opening | State::ConnectedSince(_) => true,
             State::IdleUntil(_) | State::Silent | State::LetGo => false,
@@ -355,10 +363,10 @@ impl Mesh {
     /// The found nodes that this one dialed and is connected to, oldest first.
     fn dialed(&self) -> Vec<(Instant, Known)> {
         let mut dialed: Vec<_> = self
-            .entries
+            .candidates
             .iter()
-            .filter_map(|(known, entry)| match entry.state {
-                State::ConnectedSince(since) if entry.origin == Origin::Found => {
+            .filter_map(|(known, candidate)| match candidate.state {
+                State::ConnectedSince(since) if candidate.origin == Origin::Found => {
                     Some((since, *known))
                 }
                 _ => None,
@@ -369,7 +377,7 @@ impl Mesh {
     }
 }
 
-impl Entry {
+impl Candidate {
     fn is_doubtful(&self) -> bool {
         self.failures > 0 || !self.is_near
     }

@@ -7,7 +7,10 @@ use bayou_core::{Error, Pipe, Result};
 use futures::{AsyncReadExt, AsyncWriteExt};
 use tokio::time::timeout;
 
-use super::{Dialed, NetworkHandle, Target, identity};
+use super::address::Target;
+use super::command::{Dialed, Port};
+use super::handle::NetworkHandle;
+use super::identity;
 
 /// How long a client waits for a server to say anything.
 const SERVER_TIMEOUT: Duration = Duration::from_secs(30);
@@ -22,7 +25,7 @@ pub(crate) struct StreamPipe {
 
 impl NetworkHandle {
     pub(crate) async fn pipe(&self, target: &Target) -> Result<StreamPipe> {
-        let dialed = self.dial(target, false).await?;
+        let dialed = self.dial(target, Port::Fresh).await?;
         Ok(StreamPipe {
             device: identity::device_of(dialed.line.peer)?,
             dialed,

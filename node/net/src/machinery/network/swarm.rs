@@ -22,7 +22,6 @@ use tokio::sync::oneshot;
 use super::identity::device_of;
 use super::streams::Streams;
 use super::tcp::Tcp;
-use crate::lock;
 use crate::machinery::writer::thread::WriterHandle;
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
@@ -61,11 +60,10 @@ pub(super) fn build(
         .timeout(CONNECT_TIMEOUT)
         .boxed();
     let members_only = || -> Vec<Box<dyn relay::RateLimiter>> {
-        let (members, is_relay) = (writer.members.clone(), is_relay.clone());
+        let (writer, is_relay) = (writer.clone(), is_relay.clone());
         vec![Box::new(move |peer, _: &Multiaddr, _| {
             is_relay.load(Ordering::Acquire)
-                && device_of(peer)
-                    .is_ok_and(|device| lock(&members).values().any(|member| *member == device))
+                && device_of(peer).is_ok_and(|device| writer.is_connected_member(device))
         })]
     };
     let mut relay = relay::Behaviour::new(

@@ -1,4 +1,10 @@
 //! Puts the stores, the writer and the network together, and starts and stops them.
 
-pub(crate) mod runtime;
-pub(crate) mod stores;
+mod clients;
+mod joining;
+mod life;
+pub(crate) mod machine;
+pub(crate) mod running;
+mod runtime;
+pub(crate) mod settings;
+mod stores;

@@ -7,7 +7,7 @@
 use bayou_certs::{Certificate, CollectionId, RevocationSet, Rights, files};
 use bayou_core::{Device, ErrorKind, Replica, Result};
 
-use crate::machinery::storage::directory::{CERTIFICATE, Directory, RENEWAL, at, replace_file};
+use super::directory::{CERTIFICATE, Directory, RENEWAL, at, replace_file};
 
 impl Directory {
     /// The certificate that the store had when it was last open.

@@ -196,3 +196,11 @@ pub(crate) fn at(path: &Path) -> impl Fn(io::Error) -> Error {
         if is_mistake { Error::invalid(error) } else { Error::failed(error) }.at(path.display())
     }
 }
+
+/// What a node gets whose directory another one has locked.
+pub(crate) fn in_use(dir: &Path) -> Error {
+    Error::failed(format!(
+        "the node in {} is already open, in this process or another",
+        dir.display()
+    ))
+}

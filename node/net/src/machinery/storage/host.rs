@@ -7,9 +7,9 @@ use std::time::{Instant, SystemTime};
 use bayou_certs::{CollectionId, DeviceKey};
 use bayou_core::{Disk, Host, Result};
 
-use crate::machinery::storage::directory::{self, Directory, ROOT_KEY, at};
-use crate::machinery::storage::disk::FileDisk;
-use crate::machinery::storage::marker::Markers;
+use super::directory::{self, Directory, ROOT_KEY, at};
+use super::disk::FileDisk;
+use super::marker::Markers;
 
 pub(crate) struct SystemHost {
     directory: Directory,

@@ -17,7 +17,7 @@ use std::sync::Mutex;
 use bayou_certs::CollectionId;
 use bayou_certs::files::{self, Readers};
 
-use crate::lock;
+use crate::machinery::lock::lock;
 
 type Head = [u8; 32];
 

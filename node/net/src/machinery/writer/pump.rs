@@ -1,15 +1,15 @@
 //! Moves bytes between one stream and the writer thread.
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicUsize, Ordering};
 use std::time::Duration;
 
 use bayou_core::{ConnectionId, ConnectionInfo, Error, Result, Standing};
 use futures::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt, FutureExt};
-use tokio::sync::{Semaphore, mpsc, watch};
+use tokio::sync::{Semaphore, watch};
 use tokio::time::timeout;
 
-use crate::machinery::writer::thread::{CHUNKS_IN_FLIGHT, Input, LinkState, Outlet, WriterHandle};
+use super::outlet::{Outflow, Outlet, StreamState};
+use super::thread::{Input, WriterHandle};
 
 const READ_BYTES: usize = 16 << 10;
 /// A busy stream is read in larger chunks, up to this.
@@ -23,26 +23,40 @@ const LINGER: Duration = Duration::from_secs(2);
 /// A stream that the engine is working on.
 #[derive(Clone)]
 pub(crate) struct Attached {
-    pub id: ConnectionId,
-    pub state: watch::Receiver<LinkState>,
+    id: ConnectionId,
+    state: watch::Receiver<StreamState>,
 }
 
 impl Attached {
+    pub(crate) fn id(&self) -> ConnectionId {
+        self.id
+    }
+
+    /// Waits until the peer's standing changes. Gives `None` once the stream has closed with no error.
+    pub(crate) async fn next_standing(&mut self) -> Result<Option<Standing>> {
+        let changed = self.state.changed().await;
+        match (changed, &*self.state.borrow_and_update()) {
+            (_, StreamState::Closed(Some(error))) => Err(error.clone()),
+            (Ok(()), StreamState::Open(standing)) => Ok(Some(*standing)),
+            _ => Ok(None),
+        }
+    }
+
     /// Waits until the peer has shown a valid certificate.
     pub(crate) async fn admitted(&mut self) -> Result<Standing> {
-        let undecided = |state: &LinkState| {
+        let undecided = |state: &StreamState| {
             matches!(
                 state,
-                LinkState::Opening
-                    | LinkState::Open(Standing { is_member: false, is_foreign: false, .. })
+                StreamState::Opening
+                    | StreamState::Open(Standing { is_member: false, is_foreign: false, .. })
             )
         };
         match self.state.wait_for(|state| !undecided(state)).await.as_deref() {
-            Ok(LinkState::Open(standing)) if standing.is_member => Ok(*standing),
-            Ok(LinkState::Open(_)) => {
+            Ok(StreamState::Open(standing)) if standing.is_member => Ok(*standing),
+            Ok(StreamState::Open(_)) => {
                 Err(Error::unauthorized("wrong collection: the peer holds none of this node's"))
             }
-            Ok(LinkState::Closed(Some(error))) => Err(error.clone()),
+            Ok(StreamState::Closed(Some(error))) => Err(error.clone()),
             _ => Err(Error::failed("the peer hung up during the handshake")),
         }
     }
@@ -51,19 +65,16 @@ impl Attached {
 /// Gives a stream to the engine. The future moves its bytes, and ends with the reason that it closed.
 pub(crate) async fn attach<S>(
     writer: &WriterHandle,
-    link: ConnectionInfo,
+    info: ConnectionInfo,
     stream: S,
 ) -> Result<(Attached, impl Future<Output = Result<()>> + use<S>)>
 where
     S: AsyncRead + AsyncWrite + Unpin + Send,
 {
-    let (chunks, queue) = mpsc::unbounded_channel();
-    let (state, watched) = watch::channel(LinkState::Opening);
-    let in_flight = Arc::new(AtomicUsize::new(0));
-    let outlet = Outlet { chunks, in_flight: in_flight.clone(), state, device: link.peer };
-    let id = writer.ask(move |writer| Ok(writer.attach(link, outlet))).await?;
+    let (outlet, outflow, watched) = Outlet::to(info.peer);
+    let id = writer.attach(info, outlet).await?;
     let attached = Attached { id, state: watched };
-    Ok((attached.clone(), pump(Detacher(writer.clone(), id), attached, stream, queue, in_flight)))
+    Ok((attached.clone(), pump(Detacher(writer.clone(), id), attached, stream, outflow)))
 }
 
 /// Tells the engine when the pump is gone, however it went.
@@ -71,8 +82,7 @@ struct Detacher(WriterHandle, ConnectionId);
 
 impl Drop for Detacher {
     fn drop(&mut self) {
-        let id = self.1;
-        self.0.tell(move |writer| writer.detach(id, None));
+        self.0.detach(self.1, None);
     }
 }
 
@@ -80,25 +90,23 @@ async fn pump(
     detacher: Detacher,
     mut attached: Attached,
     stream: impl AsyncRead + AsyncWrite + Unpin,
-    queue: mpsc::UnboundedReceiver<Vec<u8>>,
-    in_flight: Arc<AtomicUsize>,
+    outflow: Outflow,
 ) -> Result<()> {
     let (writer, id) = (detacher.0.clone(), attached.id);
     let (incoming, outgoing) = stream.split();
     let mut reading = std::pin::pin!(read(&writer, id, incoming));
     let fault = tokio::select! {
         () = &mut reading => None,
-        written = write(&writer, outgoing, queue, &in_flight) => {
+        written = write(&writer, outgoing, outflow) => {
             // What the peer said last may explain why it stopped reading.
             let _ = timeout(LINGER, reading).await;
             written.err().filter(|error| error.kind() == std::io::ErrorKind::TimedOut)
         }
     };
-    writer.tell(move |writer| {
-        writer.detach(id, fault.map(|_| Error::failed("the peer stopped reading")))
-    });
-    match attached.state.wait_for(|state| matches!(state, LinkState::Closed(_))).await.as_deref() {
-        Ok(LinkState::Closed(Some(error))) => Err(error.clone()),
+    writer.detach(id, fault.map(|_| Error::failed("the peer stopped reading")));
+    match attached.state.wait_for(|state| matches!(state, StreamState::Closed(_))).await.as_deref()
+    {
+        Ok(StreamState::Closed(Some(error))) => Err(error.clone()),
         _ => Ok(()),
     }
 }
@@ -122,15 +130,14 @@ async fn read(writer: &WriterHandle, id: ConnectionId, mut stream: impl AsyncRea
 async fn write(
     writer: &WriterHandle,
     mut stream: impl AsyncWrite + Unpin,
-    mut queue: mpsc::UnboundedReceiver<Vec<u8>>,
-    in_flight: &AtomicUsize,
+    mut outflow: Outflow,
 ) -> std::io::Result<()> {
-    while let Some(chunk) = queue.recv().await {
+    while let Some(chunk) = outflow.next().await {
         for part in chunk.chunks(LARGEST_CHUNK_BYTES / 4) {
             timeout(STALL, stream.write_all(part)).await??;
         }
         timeout(STALL, stream.flush()).await??;
-        if in_flight.fetch_sub(1, Ordering::AcqRel) >= CHUNKS_IN_FLIGHT {
+        if outflow.note_sent() {
             writer.send(Input::Wake);
         }
     }

@@ -1,30 +1,28 @@
 //! The one thread that owns the engine, and with it all writing.
 
 use std::collections::{BTreeMap, HashMap};
-use std::sync::atomic::{AtomicUsize, Ordering};
 use std::sync::mpsc::{self, RecvTimeoutError};
 use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
 use bayou_certs::{CollectionId, DeviceId};
 use bayou_core::{
-    Batch, ConnectionId, ConnectionInfo, Engine, Error, Host, Output, Result, Standing, SyncId,
-    SyncReport, Transmit, Written,
+    Batch, ConnectionId, ConnectionInfo, Engine, Error, Host, Output, Result, SyncId, SyncReport,
+    Transmit, Written,
 };
 use tokio::sync::{OwnedSemaphorePermit, oneshot, watch};
 
-use crate::handles::live::Feeds;
-use crate::lock;
+use super::feeds::Feeds;
+use super::outlet::Outlet;
+use crate::machinery::lock::lock;
 
-/// Chunks that may wait for one stream. With two, the next is made while the last is sent.
-pub(crate) const CHUNKS_IN_FLIGHT: usize = 2;
 /// Inputs are taken for this long before writes are saved, and peers and timers get their turn.
 const TURN: Duration = Duration::from_millis(5);
 /// Timers wait this long for the queue to empty, since what they wait for may be in it.
 const TIMERS_DEFERRED: Duration = Duration::from_secs(1);
 
 /// Bounded by its senders: each caller awaits its reply, and each stream has a few permits.
-pub(crate) enum Input {
+pub(super) enum Input {
     Write(CollectionId, Batch, oneshot::Sender<Result<Written>>),
     Run(Box<dyn FnOnce(&mut Writer) + Send>),
     Received(ConnectionId, Vec<u8>, OwnedSemaphorePermit),
@@ -37,39 +35,30 @@ pub(crate) enum Input {
 pub(crate) struct WriterHandle {
     inputs: mpsc::Sender<Input>,
     /// The device of each connection that has shown a valid certificate.
-    pub members: Arc<Mutex<HashMap<ConnectionId, DeviceId>>>,
-    /// Whether tentative writes are waiting, and the number of commits, over all collections.
-    pub backlog: watch::Receiver<(bool, u64)>,
+    members: Arc<Mutex<HashMap<ConnectionId, DeviceId>>>,
+    backlog: watch::Receiver<Backlog>,
 }
 
-/// The writer's end of a stream.
-pub(crate) struct Outlet {
-    pub chunks: tokio::sync::mpsc::UnboundedSender<Vec<u8>>,
-    pub in_flight: Arc<AtomicUsize>,
-    pub state: watch::Sender<LinkState>,
-    pub device: DeviceId,
+/// How the node's writes are getting on, over all collections.
+#[derive(Clone, Copy, Default, PartialEq)]
+pub(crate) struct Backlog {
+    pub has_tentative_writes: bool,
+    commits: u64,
 }
 
-#[derive(Clone, Debug, PartialEq)]
-pub(crate) enum LinkState {
-    Opening,
-    Open(Standing),
-    Closed(Option<Error>),
-}
-
-pub(crate) struct Writer {
-    pub engine: Engine,
+pub(super) struct Writer {
+    engine: Engine,
     host: Arc<dyn Host>,
     handle: WriterHandle,
     feeds: Arc<Feeds>,
     runtime: tokio::runtime::Handle,
-    backlog: watch::Sender<(bool, u64)>,
+    backlog: watch::Sender<Backlog>,
     outlets: BTreeMap<ConnectionId, Outlet>,
     syncs: HashMap<SyncId, oneshot::Sender<Result<SyncReport>>>,
 }
 
 impl WriterHandle {
-    /// Starts the thread, which ends at [`Input::Stop`] after closing every store.
+    /// Starts the thread, which ends at [`stop`](Self::stop) after closing every store.
     pub(crate) fn spawn(
         engine: Engine,
         host: Arc<dyn Host>,
@@ -77,7 +66,7 @@ impl WriterHandle {
         runtime: tokio::runtime::Handle,
     ) -> Result<(Self, std::thread::JoinHandle<()>)> {
         let (inputs, queue) = mpsc::channel();
-        let (backlog, watched) = watch::channel((false, 0));
+        let (backlog, watched) = watch::channel(Backlog::default());
         let handle = Self { inputs, members: Arc::default(), backlog: watched };
         let writer = Writer {
             engine,
@@ -94,26 +83,42 @@ impl WriterHandle {
         Ok((handle, thread.spawn(move || writer.run(&queue))?))
     }
 
-    pub(crate) fn send(&self, input: Input) {
-        // If the writer has stopped, dropping the input's reply channel says so.
-        let _ = self.inputs.send(input);
+    pub(crate) fn stop(&self) {
+        self.send(Input::Stop);
     }
 
-    pub(crate) fn tell(&self, work: impl FnOnce(&mut Writer) + Send + 'static) {
-        self.send(Input::Run(Box::new(work)));
+    /// The connections whose peers have shown a valid certificate.
+    pub(crate) fn members(&self) -> Vec<(ConnectionId, DeviceId)> {
+        lock(&self.members).iter().map(|(connection, device)| (*connection, *device)).collect()
     }
 
+    pub(crate) fn is_connected_member(&self, device: DeviceId) -> bool {
+        lock(&self.members).values().any(|member| *member == device)
+    }
+
+    pub(crate) fn backlog(&self) -> watch::Receiver<Backlog> {
+        self.backlog.clone()
+    }
+
+    /// Works on the engine, and does not wait.
+    pub(crate) fn tell(&self, work: impl FnOnce(&mut Engine) + Send + 'static) {
+        self.run(|writer| work(&mut writer.engine));
+    }
+
+    /// Works on the engine. The events that this causes are out before the answer is.
     pub(crate) async fn ask<R: Send + 'static>(
         &self,
-        work: impl FnOnce(&mut Writer) -> Result<R> + Send + 'static,
+        work: impl FnOnce(&mut Engine) -> Result<R> + Send + 'static,
     ) -> Result<R> {
-        let (reply, answer) = oneshot::channel();
-        self.tell(|writer| {
-            let result = work(writer);
-            writer.publish();
-            drop(reply.send(result));
-        });
-        answer.await.map_err(|_| Error::stopped())?
+        self.ask_writer(|writer| {
+            writer.listen_if_wanted();
+            work(&mut writer.engine)
+        })
+        .await
+    }
+
+    pub(crate) fn hang_up(&self, connection: ConnectionId) {
+        self.tell(move |engine| engine.hang_up(connection));
     }
 
     pub(crate) async fn write(&self, collection: CollectionId, batch: Batch) -> Result<Written> {
@@ -129,9 +134,43 @@ impl WriterHandle {
         collection: CollectionId,
     ) -> Result<SyncReport> {
         let (reply, answer) = oneshot::channel();
-        self.tell(move |writer| match writer.engine.sync(connection, collection) {
+        self.run(move |writer| match writer.engine.sync(connection, collection) {
             Ok(id) => drop(writer.syncs.insert(id, reply)),
             Err(error) => drop(reply.send(Err(error))),
+        });
+        answer.await.map_err(|_| Error::stopped())?
+    }
+
+    pub(super) async fn attach(
+        &self,
+        info: ConnectionInfo,
+        outlet: Outlet,
+    ) -> Result<ConnectionId> {
+        self.ask_writer(move |writer| Ok(writer.attach(info, outlet))).await
+    }
+
+    pub(super) fn detach(&self, connection: ConnectionId, error: Option<Error>) {
+        self.run(move |writer| writer.detach(connection, error));
+    }
+
+    pub(super) fn send(&self, input: Input) {
+        // If the writer has stopped, dropping the input's reply channel says so.
+        let _ = self.inputs.send(input);
+    }
+
+    fn run(&self, work: impl FnOnce(&mut Writer) + Send + 'static) {
+        self.send(Input::Run(Box::new(work)));
+    }
+
+    async fn ask_writer<R: Send + 'static>(
+        &self,
+        work: impl FnOnce(&mut Writer) -> Result<R> + Send + 'static,
+    ) -> Result<R> {
+        let (reply, answer) = oneshot::channel();
+        self.run(|writer| {
+            let result = work(writer);
+            writer.publish();
+            drop(reply.send(result));
         });
         answer.await.map_err(|_| Error::stopped())?
     }
@@ -196,17 +235,17 @@ impl Writer {
         replies.into_iter().zip(results).for_each(|(reply, result)| drop(reply.send(result)));
     }
 
-    pub(crate) fn listen_if_wanted(&mut self) {
+    fn listen_if_wanted(&mut self) {
         self.engine.set_listening(|collection| self.feeds.wants_every_write(collection));
     }
 
-    pub(crate) fn attach(&mut self, link: ConnectionInfo, outlet: Outlet) -> ConnectionId {
-        let connection = self.engine.connect(link);
+    fn attach(&mut self, info: ConnectionInfo, outlet: Outlet) -> ConnectionId {
+        let connection = self.engine.connect(info);
         self.outlets.insert(connection, outlet);
         connection
     }
 
-    pub(crate) fn detach(&mut self, connection: ConnectionId, error: Option<Error>) {
+    fn detach(&mut self, connection: ConnectionId, error: Option<Error>) {
         let error = self.engine.disconnect(connection, error);
         self.close_outlet(connection, error);
     }
@@ -214,7 +253,7 @@ impl Writer {
     fn close_outlet(&mut self, connection: ConnectionId, error: Option<Error>) {
         lock(&self.handle.members).remove(&connection);
         if let Some(outlet) = self.outlets.remove(&connection) {
-            outlet.state.send_replace(LinkState::Closed(error));
+            outlet.close(error);
         }
     }
 
@@ -223,22 +262,15 @@ impl Writer {
         for (&connection, outlet) in &self.outlets {
             // Before the bytes that tell the peer so, since it may ask for a relay at once.
             if let Some(standing) = self.engine.standing(connection)
-                && outlet.state.send_if_modified(|state| {
-                    std::mem::replace(state, LinkState::Open(standing)) != LinkState::Open(standing)
-                })
+                && outlet.set_standing(standing)
                 && standing.is_member
             {
-                lock(&self.handle.members).insert(connection, outlet.device);
+                lock(&self.handle.members).insert(connection, outlet.device());
             }
-            while outlet.in_flight.load(Ordering::Acquire) < CHUNKS_IN_FLIGHT
-                || self.engine.is_ending(connection)
-            {
+            while outlet.has_room() || self.engine.is_ending(connection) {
                 match self.engine.transmit(connection) {
                     Transmit::Idle => break,
-                    Transmit::Bytes(chunk) => {
-                        outlet.in_flight.fetch_add(1, Ordering::AcqRel);
-                        drop(outlet.chunks.send(chunk));
-                    }
+                    Transmit::Bytes(chunk) => outlet.send(chunk),
                     Transmit::Close(error) => {
                         closed.push((connection, error));
                         break;
@@ -248,7 +280,7 @@ impl Writer {
         }
         for (connection, error) in closed {
             self.close_outlet(connection, error);
-            // What the closed session held back, another may now ask for.
+            // What the closed connection held back, another may now ask for.
             self.handle.send(Input::Wake);
         }
     }
@@ -265,7 +297,7 @@ impl Writer {
                     let handle = self.handle.clone();
                     self.runtime.spawn_blocking(move || {
                         let finished = job.run();
-                        handle.tell(|writer| writer.engine.finish_job(finished));
+                        handle.tell(|engine| engine.finish_job(finished));
                     });
                 }
             }
@@ -273,11 +305,12 @@ impl Writer {
     }
 
     fn note_backlog(&self) {
-        let now = self.engine.backlog();
+        let (has_tentative_writes, commits) = self.engine.backlog();
+        let now = Backlog { has_tentative_writes, commits };
         // The count of commits matters only while writes wait, and waking the mesh has a cost.
         self.backlog.send_if_modified(|last| {
             let before = std::mem::replace(last, now);
-            before != now && (before.0 || now.0)
+            before != now && (before.has_tentative_writes || now.has_tentative_writes)
         });
     }
 }

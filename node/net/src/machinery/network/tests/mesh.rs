@@ -5,7 +5,7 @@ use std::time::Duration;
 use libp2p::PeerId;
 use tokio::time::Instant;
 
-use crate::machinery::network::Target;
+use crate::machinery::network::address::Target;
 use crate::machinery::network::mesh::{Ending, Known, Mesh, Origin, Plan};
 
 struct World {
@@ -199,7 +199,7 @@ fn keeps_dialing_a_neighbour_that_was_cut_off_though_it_was_replaced() {
 }
 
 #[test]
-fn gives_up_a_silent_session_only_if_its_node_has_a_new_address() {
+fn gives_up_a_silent_conversation_only_if_its_node_has_a_new_address() {
     let mut world = World::knowing(1, Origin::Found);
     let (known, peer) = world.connect()[0];
     world.silence((known, peer));

@@ -17,7 +17,7 @@ use std::time::{Duration, Instant};
 use bayou_certs::files::{self, Readers};
 use redb::{BackendError, StorageBackend};
 
-use crate::lock;
+use crate::machinery::lock::lock;
 
 /// Covers redb's header, which each checkpoint changes, and the round of a journal's first record.
 const HEAD_BYTES: usize = 512;
