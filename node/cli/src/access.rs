@@ -9,7 +9,7 @@ use bayou::{Error, Node, Result};
 use futures::executor::block_on;
 
 use crate::config::Config;
-use crate::control::{Guest, Host};
+use crate::control::{Guest, Host, Hosting};
 use crate::output;
 
 const RETRY: Duration = Duration::from_millis(5);
@@ -30,6 +30,16 @@ enum Own {
     Hosting(Arc<Host>),
 }
 
+/// How to open the node, if no other process has it.
+#[derive(Clone, Copy, PartialEq)]
+enum Opening {
+    Alone,
+    /// Alone, and making it if there is none.
+    Creating,
+    /// To other commands too.
+    Hosting,
+}
+
 enum Way {
     Own(Own),
     Through(Guest),
@@ -42,12 +52,12 @@ impl Access {
 
     /// Makes the node if there is none.
     pub fn create(&self) -> Result<()> {
-        self.find_way(true, false).map(drop)
+        self.find_way(Opening::Creating).map(drop)
     }
 
     /// Opens the node to other commands too, unless another process has it. Says whether it did.
     pub fn host(&self) -> Result<bool> {
-        Ok(matches!(self.find_way(false, true)?, Way::Own(_)))
+        Ok(matches!(self.find_way(Opening::Hosting)?, Way::Own(_)))
     }
 
     /// Whether `serve` has the node.
@@ -62,7 +72,7 @@ impl Access {
                 "the process that had the node open stopped before it answered; the request may or may not have been carried out",
             )
         };
-        match self.find_way(false, false) {
+        match self.find_way(Opening::Alone) {
             Ok(Way::Own(own)) => block_on(call(own.node(), request, sink)),
             Ok(Way::Through(guest)) => {
                 guest.call(&request, sink).unwrap_or_else(|| (Err(cut()), None))
@@ -74,7 +84,7 @@ impl Access {
     /// Carries out a request that waits for others, starting it again whenever the node changes hands.
     pub fn follow(&self, request: &Request, sink: Sink) -> Result<()> {
         loop {
-            let ended = match self.find_way(false, true)? {
+            let ended = match self.find_way(Opening::Hosting)? {
                 Way::Through(guest) => guest.call(request, sink),
                 Way::Own(own) => Some(block_on(call(own.node(), request.clone(), sink)))
                     .filter(|_| !own.has_stopped()),
@@ -100,7 +110,7 @@ impl Access {
         self.own.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
-    fn find_way(&self, create: bool, host: bool) -> Result<Way> {
+    fn find_way(&self, opening: Opening) -> Result<Way> {
         let mut patience = Patience::new(&self.dir);
         loop {
             let mut own = self.own();
@@ -111,14 +121,14 @@ impl Access {
                     Some(guest) => return Ok(Way::Through(guest)),
                     None => Config::load(&self.dir, None)?
                         .options(&self.dir)?
-                        .create(create)
+                        .create(opening == Opening::Creating)
                         .on_demand()
                         .try_open()?,
                 },
             };
             if let Some(node) = node {
-                let opened = if host {
-                    Own::Hosting(Host::start(node, &self.dir, false)?)
+                let opened = if opening == Opening::Hosting {
+                    Own::Hosting(Host::start(node, &self.dir, Hosting::Waiting)?)
                 } else {
                     Own::Alone(node)
                 };

@@ -16,6 +16,7 @@ use bayou::call::{Operation, Request, Sink, call, files, limits};
 use bayou::{Error, Node, Result};
 use futures::executor::block_on;
 use serde::{Deserialize, Serialize};
+use serde_json::Value;
 
 use crate::access::{MENTION_WAITING_AFTER, mention_waiting};
 
@@ -34,6 +35,20 @@ const SHORT_PATH_BYTES: usize = 100;
 struct Ending {
     error: Option<Error>,
     session: Option<String>,
+    /// The error once more, with its cause. Release 1 neither sends nor reads this.
+    #[serde(default)]
+    parts: Option<Value>,
+}
+
+impl Ending {
+    fn new(done: Result<()>, session: Option<String>) -> Self {
+        Self { parts: done.as_ref().err().map(Error::to_parts), error: done.err(), session }
+    }
+
+    fn open(self) -> (Result<()>, Option<String>) {
+        let error = self.parts.and_then(Error::from_parts).or(self.error);
+        (error.map_or(Ok(()), Err), self.session)
+    }
 }
 
 /// Runs `work` on the socket's path, going through an open directory if the path is too long.
@@ -44,6 +59,15 @@ fn with_path<R>(dir: &Path, work: impl FnOnce(&Path) -> io::Result<R>) -> io::Re
     }
     let open = File::open(dir)?;
     work(Path::new(&format!("/proc/self/fd/{}/{SOCKET}", open.as_raw_fd())))
+}
+
+/// Why a process has the node open to others.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Hosting {
+    /// It is `serve`, and keeps the node.
+    Serving,
+    /// It is a command that waits, and stops hosting when `serve` asks for the node.
+    Waiting,
 }
 
 /// A node, open to other commands.
@@ -65,8 +89,7 @@ struct Guests {
 }
 
 impl Host {
-    /// Unless `is_server`, the host stops when `serve` asks for the node.
-    pub fn start(node: Node, dir: &Path, is_server: bool) -> Result<Arc<Self>> {
+    pub fn start(node: Node, dir: &Path, hosting: Hosting) -> Result<Arc<Self>> {
         let other_owner = files::other_owner(dir);
         let listen = |path: &Path| {
             // The node's lock is held, so whatever is there was left by a process that died.
@@ -81,7 +104,7 @@ impl Host {
         };
         let listener = with_path(dir, listen)
             .map_err(|error| Error::from(error).at(dir.join(SOCKET).display()))?;
-        let greeting = if is_server { SERVING } else { WAITING };
+        let greeting = if hosting == Hosting::Serving { SERVING } else { WAITING };
         let host = Arc::new(Self {
             node,
             dir: dir.into(),
@@ -214,7 +237,7 @@ fn attend(busy: Busy, mut stream: &UnixStream) -> io::Result<()> {
     };
     // A request that was cut short by the node's closing gets no ending, so its guest asks again.
     if !(waits && host.has_stopped()) {
-        writeln!(out, ".{}", serde_json::to_string(&Ending { error: done.err(), session })?)?;
+        writeln!(out, ".{}", serde_json::to_string(&Ending::new(done, session))?)?;
     }
     out.flush().and(stream.shutdown(std::net::Shutdown::Both))
 }
@@ -275,9 +298,7 @@ impl Guest {
                     }
                 }
                 (_, ending) => {
-                    return serde_json::from_str(ending)
-                        .ok()
-                        .map(|Ending { error, session }| (error.map_or(Ok(()), Err), session));
+                    return serde_json::from_str(ending).ok().map(Ending::open);
                 }
             }
         }

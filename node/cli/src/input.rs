@@ -68,11 +68,13 @@ pub fn read_writes(path: &Path, mut each: impl FnMut(Write, usize) -> Result<()>
         }
         _ => {}
     }
-    let (line, room) = (Cell::new(1), Cell::new(TEXT_BYTES));
+    let (line, room, is_utf8) = (Cell::new(1), Cell::new(TEXT_BYTES), Cell::new(true));
     for value in serde_json::Deserializer::from_reader(Counted {
         file: BufReader::new(file),
         line: &line,
         room: &room,
+        is_utf8: &is_utf8,
+        character: Vec::new(),
     })
     .into_iter::<Box<RawValue>>()
     {
@@ -84,7 +86,13 @@ pub fn read_writes(path: &Path, mut each: impl FnMut(Write, usize) -> Result<()>
                 line.get(),
                 limits::WRITE_BYTES
             )),
-            false => not_json(&error).at(name_of(path)),
+            false if is_utf8.get() => {
+                Error::invalid(format!("this is not JSON: {error}")).at(name_of(path))
+            }
+            false => {
+                Error::invalid(format!("line {} is not UTF-8 text; save it as UTF-8", error.line()))
+                    .at(name_of(path))
+            }
         })?;
         if value.get().starts_with('[') {
             return Err(Error::invalid(format!(
@@ -94,11 +102,8 @@ pub fn read_writes(path: &Path, mut each: impl FnMut(Write, usize) -> Result<()>
         }
         room.set(TEXT_BYTES);
         let first_line = line.get().saturating_sub(value.get().matches('\n').count()).max(1);
-        let checked = value
-            .get()
-            .parse()
-            .map_err(|error| moved_down(error, first_line - 1))
-            .and_then(|write: Write| write.check_alone().map(|()| write));
+        let checked = parse_write(value.get(), first_line)
+            .and_then(|write| write.check_alone().map(|()| write));
         checked
             .and_then(|write| each(write, first_line))
             .map_err(|error| error.at(format_args!("{}, line {first_line}", name_of(path))))?;
@@ -106,33 +111,39 @@ pub fn read_writes(path: &Path, mut each: impl FnMut(Write, usize) -> Result<()>
     Ok(())
 }
 
-/// Turns the position that ends a message from a value's own into the file's.
-fn moved_down(error: Error, lines: usize) -> Error {
-    let message = error.to_string();
-    let moved = message.rsplit_once(" at line ").and_then(|(what, position)| {
-        let (line, column) = position.split_once(" column ")?;
-        let (line, column): (usize, usize) = (line.parse().ok()?, column.parse().ok()?);
-        Some(format!("{what} at line {} column {column}", line + lines))
-    });
-    Error::new(error.kind(), moved.unwrap_or(message))
+/// A mistake's position is counted from the start of the file, in which `text` is on `first_line`.
+fn parse_write(text: &str, first_line: usize) -> Result<Write> {
+    text.parse().map_err(|error| {
+        let in_place =
+            || serde_json::from_str::<Write>(&("\n".repeat(first_line - 1) + text)).err();
+        text.starts_with('{').then(in_place).flatten().map_or(error, Error::invalid)
+    })
 }
 
-fn not_json(error: &serde_json::Error) -> Error {
-    if error.to_string().starts_with("invalid unicode code point") {
-        return Error::invalid(format!(
-            "line {} is not UTF-8 text; save it as UTF-8",
-            error.line()
-        ));
-    }
-    Error::invalid(format!("this is not JSON: {error}"))
-}
-
-/// Counts lines, and stops a value that never ends before it fills the memory.
+/// Counts lines, notices what is not UTF-8, and stops a value that never ends before it fills the memory.
 struct Counted<'a> {
     /// `serde_json` reads a byte at a time, which is slow through a trait object.
     file: BufReader<Box<dyn BufRead>>,
     line: &'a Cell<usize>,
     room: &'a Cell<u64>,
+    is_utf8: &'a Cell<bool>,
+    /// The bytes so far of a character that has several.
+    character: Vec<u8>,
+}
+
+impl Counted<'_> {
+    fn check_utf8(&mut self, byte: u8) {
+        if byte.is_ascii() && self.character.is_empty() {
+            return;
+        }
+        self.character.push(byte);
+        match std::str::from_utf8(&self.character) {
+            Err(error) if error.error_len().is_none() => return,
+            Err(_) => self.is_utf8.set(false),
+            Ok(_) => {}
+        }
+        self.character.clear();
+    }
 }
 
 impl Read for Counted<'_> {
@@ -145,6 +156,7 @@ impl Read for Counted<'_> {
         };
         *first = byte;
         self.file.consume(1);
+        self.check_utf8(byte);
         self.room.set(self.room.get() - 1);
         self.line.set(self.line.get() + usize::from(byte == b'\n'));
         Ok(1)

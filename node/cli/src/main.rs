@@ -1,6 +1,7 @@
 //! The `bayou` command.
 
 mod access;
+mod advice;
 mod args;
 #[cfg(feature = "bluetooth")]
 mod bluetooth;
@@ -19,6 +20,7 @@ mod terminal;
 use std::path::PathBuf;
 use std::process::ExitCode;
 
+use bayou::call::{Cause, advise_in_log};
 use bayou::{Error, Result};
 use clap::{CommandFactory, Parser};
 
@@ -28,6 +30,7 @@ use self::commands::Context;
 fn main() -> ExitCode {
     let Cli { global, command } = Cli::parse();
     output::hush_storage_panics();
+    advise_in_log(advice::on);
     let run = || {
         let context = || {
             Ok::<_, Error>(Context::new(
@@ -54,7 +57,7 @@ fn main() -> ExitCode {
     };
     match run() {
         Ok(()) => ExitCode::SUCCESS,
-        Err(error) if error == output::closed_pipe() => ExitCode::SUCCESS,
+        Err(error) if error.known_cause() == Some(Cause::OutputClosed) => ExitCode::SUCCESS,
         Err(error) => {
             output::complain(&error);
             ExitCode::from(error.kind().code())

@@ -2,12 +2,13 @@
 
 use std::io::{self, IsTerminal, Write};
 
+use bayou::call::Cause;
 use bayou::{Error, Result};
 use indicatif::{ProgressBar, ProgressStyle};
 use serde_json::Value;
 use tracing_subscriber::layer::SubscriberExt;
 
-use crate::terminal;
+use crate::{advice, terminal};
 
 /// A cell is cut to this on a terminal, but for the last of its row.
 const CELL_WIDTH: usize = 60;
@@ -20,14 +21,9 @@ pub enum Tone {
     Pending = 33,
 }
 
-/// Stands for "the reader has gone", which ends a command quietly.
-pub fn closed_pipe() -> Error {
-    Error::failed("standard output is closed")
-}
-
 pub fn write_error(error: io::Error) -> Error {
     if error.kind() == io::ErrorKind::BrokenPipe {
-        closed_pipe()
+        Error::failed("standard output is closed").because(Cause::OutputClosed)
     } else {
         Error::from(error).at("the output")
     }
@@ -52,7 +48,7 @@ pub fn complain(error: &Error) {
         io::stderr(),
         "{} {}",
         paint_if(io::stderr().is_terminal(), "error:", Tone::Bad),
-        printable(&error.to_string())
+        printable(&advice::with_error(error))
     );
 }
 
@@ -75,7 +71,7 @@ pub fn report_warnings() {
         .without_time()
         .with_target(false)
         .log_internal_errors(false);
-    // A session's end and a store's damage reach the user as the command's own error.
+    // A connection's end and a store's damage reach the user as the command's own error.
     let wanted = Targets::new()
         .with_target("bayou_core", tracing::Level::WARN)
         .with_target("bayou::machinery::storage::certificate", tracing::Level::WARN)

@@ -18,7 +18,7 @@ use tracing_subscriber::{Layer, fmt};
 use crate::access::Patience;
 use crate::commands::Context;
 use crate::config::{Config, LogFormat, LogLevel};
-use crate::control::{Guest, Host};
+use crate::control::{Guest, Host, Hosting};
 use crate::{http, output, signals, terminal};
 
 /// The most that macOS grants, though it calls its hard limit unlimited.
@@ -75,7 +75,7 @@ pub fn run(context: &Context, args: ServeArgs) -> Result<()> {
     let node = take_node(dir, &config)?;
     let stopped = runtime.block_on(async { signals::stop_requested() })?;
     let listen = runtime.block_on(node.serve(network(&config)))?;
-    let host = Host::start(node.clone(), dir, true)?;
+    let host = Host::start(node.clone(), dir, Hosting::Serving)?;
     let served = runtime.block_on(async {
         #[cfg(feature = "bluetooth")]
         let _bluetooth = if config.bluetooth {

@@ -2,7 +2,7 @@
 
 use std::path::Path;
 
-use bayou::call::Operation;
+use bayou::call::{Cause, Operation};
 use bayou::{Error, Result, Write};
 use serde_json::Value;
 use serde_json::value::RawValue;
@@ -50,7 +50,7 @@ pub fn run(context: &Context, command: DataCommand) -> Result<()> {
             }
             let operation = Operation::AddProcedure { name, source };
             let in_file = |error: Error| {
-                if error.to_string().starts_with("procedure ") {
+                if error.known_cause() == Some(Cause::BadProcedure) {
                     error.at(name_of(&file))
                 } else {
                     error

@@ -108,11 +108,13 @@ impl Piped {
 
     /// Has an error name what the user gave, rather than its copy.
     pub(super) fn named_in(&self, error: Error) -> Error {
-        let message = self.0.iter().fold(error.to_string(), |message, (file, copy)| {
-            let place = absolute(copy.path()).unwrap_or_else(|_| copy.path().into());
-            message.replace(&place.display().to_string(), &name_of(file))
-        });
-        Error::new(error.kind(), message)
+        let is_named = |copy: &Draft| {
+            absolute(copy.path()).is_ok_and(|place| error.file() == Some(&place.to_string_lossy()))
+        };
+        match self.0.iter().find(|(_, copy)| is_named(copy)) {
+            Some((file, _)) => error.with_file(name_of(file)),
+            None => error,
+        }
     }
 }
 

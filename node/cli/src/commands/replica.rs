@@ -3,7 +3,7 @@
 use std::io::IsTerminal;
 use std::path::Path;
 
-use bayou::call::Operation;
+use bayou::call::{Cause, Operation};
 use bayou::{Error, Result};
 use serde_json::{Value, json};
 
@@ -127,7 +127,7 @@ fn bundle(context: &Context, command: BundleCommand) -> Result<()> {
                 return Err(Error::invalid("with --max-size, name a plain file"));
             }
             let in_summary_file = |error: Error| match &since {
-                Some(path) if error.to_string().starts_with("the summary") => {
+                Some(path) if error.known_cause() == Some(Cause::BadSummary) => {
                     error.at(name_of(path))
                 }
                 _ => error,

@@ -8,6 +8,7 @@ use serde::de::{Deserialize, Deserializer, MapAccess, Visitor};
 use serde_json::Value;
 use serde_json::value::RawValue;
 
+use crate::advice;
 use crate::output::{self, Cell, Tone, count, number, paint, printable, table, text_of};
 
 /// More receipts than this are summed up.
@@ -327,10 +328,11 @@ pub(super) fn status(status: &Value) -> Result<()> {
         table(&[""; 0], list(&status["peers"]).iter().map(peer).collect(), "")?;
     }
     list(&status["warnings"]).iter().try_for_each(|warning| {
+        let kind = Deserialize::deserialize(&warning["kind"]).ok();
         output::line(&format!(
             "{} {}",
             paint("warning:", Tone::Pending),
-            printable(&text_of(&warning["message"]))
+            printable(&advice::with_warning(&text_of(&warning["message"]), kind))
         ))
     })
 }
@@ -350,5 +352,9 @@ pub(super) fn event(event: &Value) -> Result<()> {
             printable(&fields.join(" "))
         )
         .trim_end(),
-    )
+    )?;
+    if event["event"] == "alarm" {
+        output::note("`bayou status` says what to do, if anything is left to.");
+    }
+    Ok(())
 }

@@ -103,9 +103,9 @@ fn save(
         let count = batch.len() as u64;
         caller.call(Operation::Write { writes: batch }).map_err(|error| match saved {
             0 => error,
-            _ => Error::failed(format!(
-                "only the first {saved} of {total} writes were saved: {error}"
-            )),
+            _ => error
+                .at(format_args!("only the first {saved} of {total} writes were saved"))
+                .into_failure(),
         })?;
         saved += count;
         if saved < total {

@@ -2,6 +2,7 @@
 
 use axum::http::{HeaderValue, StatusCode, header};
 use axum::response::{IntoResponse, Response};
+use bayou::call::Cause;
 use bayou::{Error, ErrorKind};
 use serde_json::json;
 
@@ -33,7 +34,7 @@ impl From<Error> for Failure {
             ErrorKind::NotFound => StatusCode::NOT_FOUND,
             ErrorKind::Behind => StatusCode::CONFLICT,
             ErrorKind::Replaced => StatusCode::GONE,
-            _ if bayou::call::is_stopped(&error) => StatusCode::SERVICE_UNAVAILABLE,
+            _ if error.known_cause() == Some(Cause::Stopped) => StatusCode::SERVICE_UNAVAILABLE,
             _ => StatusCode::INTERNAL_SERVER_ERROR,
         };
         Self { status, error }

@@ -7,7 +7,7 @@ mod request;
 use std::time::Duration;
 
 pub use bayou_certs::{decode_text, files, format_time, parse_duration};
-pub use bayou_core::limits;
+pub use bayou_core::{Cause, limits};
 use bayou_core::{Error, Guarantees, Result, Row, Status, WriteId, params_of};
 use serde::Serialize;
 use serde_json::json;
@@ -15,6 +15,7 @@ use serde_json::json;
 pub use self::request::{Operation, Request, Scope, Terms};
 use crate::handles::client::LocalClient;
 use crate::handles::collection::no_such_write;
+pub use crate::machinery::advice::{Advisor, Trouble, advise_in_log};
 use crate::machinery::node::running::no_replica;
 pub use crate::machinery::storage::directory::refuse_own;
 use crate::machinery::writer::feeds::Wanted;
@@ -45,11 +46,6 @@ pub async fn call(node: &Node, request: Request, sink: Sink<'_>) -> (Result<()>,
 /// Whether this text is meant as a ticket, rather than as a file's name.
 pub fn is_ticket(text: &str) -> bool {
     bayou_core::Ticket::is_meant_by(text)
-}
-
-/// Whether this error says only that the node was suspended or closed at the time.
-pub fn is_stopped(error: &Error) -> bool {
-    *error == Error::stopped()
 }
 
 fn open_session(scope: &Scope) -> Result<Option<Session>> {
@@ -135,7 +131,7 @@ impl Call<'_> {
     async fn on_store(&mut self, membership: &Membership, operation: Operation) -> Result<()> {
         let Membership { collection: id, name, .. } = membership;
         match (self.node.collection_by_id(*id), operation) {
-            (Err(why), Operation::Status {}) if !is_stopped(&why) => {
+            (Err(why), Operation::Status {}) if why.known_cause() != Some(Cause::Stopped) => {
                 self.give(Status::of_unopened(self.node.device(), *id, name, &why))
             }
             (collection, operation) => {

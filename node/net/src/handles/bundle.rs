@@ -5,7 +5,7 @@ use std::io::{BufReader, Seek, SeekFrom, Write};
 use std::path::{Path, PathBuf};
 
 use bayou_certs::{DeviceId, files};
-use bayou_core::{Error, LARGEST_PART_BYTES, Result, read_part};
+use bayou_core::{Cause, Error, ErrorKind, LARGEST_PART_BYTES, Result, read_part};
 
 use super::collection::Collection;
 use crate::machinery::storage::directory::at;
@@ -39,6 +39,14 @@ impl Bundle {
     /// Splits the bundle into files of at most this size.
     pub fn max_bytes(self, bytes: u64) -> Self {
         Self { max_bytes: Some(bytes), ..self }
+    }
+
+    /// Any other input that keeps a bundle from beginning is refused with a cause of its own.
+    fn blame(&self, error: Error) -> Error {
+        match (&self.since, error.kind(), error.known_cause()) {
+            (Some(_), ErrorKind::Invalid, None) => error.because(Cause::BadSummary),
+            _ => error,
+        }
     }
 }
 
@@ -76,7 +84,9 @@ impl Collection {
         let part_bytes = max_bytes.min(LARGEST_PART_BYTES as u64) as usize;
         let mut bundler = writer
             .ask(move |engine| {
-                engine.begin_bundle(id, bundle.since.as_deref(), &bundle.readers, part_bytes)
+                let begun =
+                    engine.begin_bundle(id, bundle.since.as_deref(), &bundle.readers, part_bytes);
+                begun.map_err(|error| bundle.blame(error))
             })
             .await?;
         let directory = self.machine().directory();
@@ -121,7 +131,7 @@ impl Collection {
             let (count, mut refusal) = (waiting.len(), None);
             for found in std::mem::take(&mut waiting) {
                 if let Err(error) = self.apply_part(&found).await? {
-                    refusal.get_or_insert(error.at(found.path.display()));
+                    refusal.get_or_insert(error.in_file(found.path.display()));
                     waiting.push(found);
                 }
             }
@@ -129,7 +139,7 @@ impl Collection {
                 Some(error) if waiting.len() == given => return Err(error),
                 // Not `Invalid`, which says that nothing was changed.
                 Some(error) if waiting.len() == count => {
-                    return Err(Error::failed(format!("{error}. The rest was applied")));
+                    return Err(error.after_changes("The rest was applied"));
                 }
                 Some(_) => {}
                 None => return Ok(()),
@@ -140,7 +150,7 @@ impl Collection {
     /// Checks every part of a file, and changes nothing.
     async fn survey<'a>(&self, path: &'a Path) -> Result<Vec<Found<'a>>> {
         let (id, writer) = (self.id(), self.machine().writer()?);
-        let named = |error: Error| error.at(path.display());
+        let named = |error: Error| error.in_file(path.display());
         let mut file = BufReader::new(File::open(path).map_err(at(path))?);
         let (mut found, mut offset) = (Vec::new(), 0);
         while let Some(part) = read_part(&mut file).map_err(named)? {
@@ -171,6 +181,6 @@ impl Collection {
                 premature => Ok(premature),
             }
         });
-        applied.await.map_err(|error| error.at(found.path.display()))
+        applied.await.map_err(|error| error.in_file(found.path.display()))
     }
 }

@@ -6,8 +6,8 @@ use std::time::Duration;
 
 use bayou_certs::{CollectionId, Root};
 use bayou_core::{
-    Batch, Draft, Entry, Error, ErrorKind, Index, Procedure, Reader, Reading, Receipt, Replica,
-    Result, Row, Status, SyncReport, View, Write, WriteId, params_of,
+    Batch, Cause, Draft, Entry, Error, ErrorKind, Index, Procedure, Reader, Reading, Receipt,
+    Replica, Result, Row, Status, SyncReport, View, Write, WriteId, params_of,
 };
 use serde::Serialize;
 use serde::de::DeserializeOwned;
@@ -173,7 +173,12 @@ impl Collection {
 
     /// Stores a merge procedure, written in Rhai, under a name. Adding it again is harmless.
     pub async fn add_procedure(&self, name: &str, source: &str) -> Result<Receipt> {
-        self.save_one(Draft::add_procedure(name, source)).await
+        // Removing checks the name alone.
+        let blame = |error: Error| match Draft::remove_procedure(name) {
+            Ok(_) => error.because(Cause::BadProcedure),
+            Err(_) => error,
+        };
+        self.save_one(Draft::add_procedure(name, source).map_err(blame)).await
     }
 
     /// Frees a procedure's name. Writes that already use it still run it.

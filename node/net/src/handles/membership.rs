@@ -7,6 +7,7 @@ use bayou_core::{Error, Member, Replica, Result, Ticket};
 
 use super::collection::Collection;
 use super::node::{Membership, Node};
+use crate::machinery::advice;
 use crate::machinery::network::address::Target;
 
 /// More would only make the QR code harder to scan.
@@ -89,7 +90,7 @@ impl Node {
                 self.machine().runtime().run(network.sync_once(target, ticket.collection));
             // The device is a member either way, and any later sync brings the data.
             if let Err(error) = first_sync.await {
-                tracing::warn!(%error, "joined, but the first sync did not finish");
+                tracing::warn!(%error, advice = advice::on_error(&error), "joined, but the first sync did not finish");
             }
         }
         Ok(membership)

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use bayou_certs::{Certificate, CollectionId, DeviceId};
-use bayou_core::{Error, Result};
+use bayou_core::{Cause, Error, Result};
 use serde::{Deserialize, Serialize};
 
 use super::collection::Collection;
@@ -100,9 +100,10 @@ impl Node {
         };
         match (&all.iter().filter(is_meant).collect::<Vec<_>>()[..], name) {
             ([only], _) => Ok((*only).clone()),
-            ([], _) if all.is_empty() => Err(Error::not_found(
-                "this node has no collection yet; make one with `init`, or `join` one",
-            )),
+            ([], _) if all.is_empty() => {
+                Err(Error::not_found("this node has no collection yet; make one, or join one")
+                    .because(Cause::NoCollection))
+            }
             ([], name) => Err(Error::not_found(format!(
                 "this node has no collection {:?}; it has {}",
                 name.unwrap_or_default(),

@@ -7,6 +7,7 @@ use bayou_core::{Replica, Result, Salvaged};
 use serde::{Deserialize, Serialize};
 
 use super::node::Node;
+use crate::machinery::advice;
 use crate::machinery::network::address::Target;
 use crate::machinery::node::settings::Settings;
 use crate::machinery::storage::directory::{self, at, in_use};
@@ -97,7 +98,7 @@ impl Node {
             self.resume().await.and(swapped)?;
         // The store is rebuilt either way, and any later sync passes on what it kept.
         if let Err(error) = self.collection_by_id(id)?.sync(address).await {
-            tracing::warn!(%error, "rebuilt, but the sync after it did not finish");
+            tracing::warn!(%error, advice = advice::on_error(&error), "rebuilt, but the sync after it did not finish");
         }
         Ok(Rebuilt {
             kept_writes,

@@ -101,7 +101,7 @@ impl Node {
             |kinds: &[ErrorKind]| errors().find(|error| kinds.contains(&error.kind())).cloned();
         match of_kind(&[ErrorKind::Failed, ErrorKind::Invalid]) {
             Some(error) if results.contains(&Ok(())) => {
-                Err(Error::failed(format!("{error}. It was revoked in other collections")))
+                Err(error.after_changes("It was revoked in other collections"))
             }
             Some(error) => Err(error),
             None if results.contains(&Ok(())) => self.access_of(device).await,

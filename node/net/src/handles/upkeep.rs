@@ -91,7 +91,7 @@ impl Node {
                         .read(View::Full, |reading| reading.verify())
                         .map(|_| replica.id())
                 };
-                let id = check().map_err(|error| error.at(backup.display()))?;
+                let id = check().map_err(|error| error.of_backup().in_file(backup.display()))?;
                 Ok((copy, id))
             })
             .await?;

@@ -2,6 +2,7 @@
 //!
 //! Each folder uses only those after it: `node`, `network`, `writer`, `storage`.
 
+pub(crate) mod advice;
 pub(crate) mod lock;
 pub(crate) mod network;
 pub(crate) mod node;

@@ -6,9 +6,12 @@
 use std::collections::HashMap;
 use std::time::Duration;
 
+use bayou_core::Cause;
 use libp2p::Multiaddr;
 use libp2p::core::transport::ListenerId;
 use tokio::time::Instant;
+
+use crate::machinery::advice::{self, Trouble};
 
 const FIRST_RETRY: Duration = Duration::from_millis(250);
 const LAST_RETRY: Duration = Duration::from_secs(60);
@@ -52,7 +55,8 @@ impl Reservations {
     pub(super) fn lost(&mut self, listener: ListenerId, reason: std::io::Result<()>, now: Instant) {
         let Some((circuit, reservation)) = self.of(listener) else { return };
         if let Err(error) = reason {
-            tracing::warn!(%circuit, %error, "the relay gave no place; does it run with --relay-server?");
+            let advice = advice::on(Trouble::Error(Cause::NoPlaceAtRelay));
+            tracing::warn!(%circuit, %error, advice, "the relay gave no place; is it a relay server?");
         }
         (reservation.listener, reservation.retry_at) = (None, now + reservation.wait);
         reservation.wait = (reservation.wait * 2).min(LAST_RETRY);

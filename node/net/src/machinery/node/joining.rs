@@ -3,9 +3,10 @@
 use std::sync::Arc;
 
 use bayou_certs::{Certificate, Rights};
-use bayou_core::{Engine, Error, ErrorKind, Replica, Result};
+use bayou_core::{Cause, Engine, ErrorKind, Replica, Result};
 
 use super::running::{Belonging, Running};
+use crate::machinery::advice;
 use crate::machinery::storage::directory::{self, Directory};
 
 pub(super) async fn join(
@@ -43,9 +44,11 @@ async fn renew(running: &Arc<Running>, directory: &Directory, chain: Certificate
         running.writer().ask(renew).await
     };
     match renewed.await {
-        Err(error) if error.kind() == ErrorKind::Failed && error != Error::stopped() => {
+        Err(error)
+            if error.kind() == ErrorKind::Failed && error.known_cause() != Some(Cause::Stopped) =>
+        {
             directory.keep_renewal(&chain, running.device())?;
-            tracing::warn!(%error, "the certificate is kept until the store can take it");
+            tracing::warn!(%error, advice = advice::on_error(&error), "the certificate is kept until the store can take it");
             Ok(())
         }
         renewed => renewed,

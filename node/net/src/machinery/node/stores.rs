@@ -7,6 +7,7 @@ use std::sync::{Arc, PoisonError, RwLock, RwLockReadGuard};
 use bayou_certs::CollectionId;
 use bayou_core::{Client, Device, Engine, Error, ErrorKind, Reader, Replica, Result, limits};
 
+use crate::machinery::advice;
 use crate::machinery::storage::directory::{self, Directory};
 use crate::machinery::storage::disk::FileDisk;
 
@@ -80,7 +81,7 @@ impl Stores {
     /// Opens a store, and notes its reader or why there is none.
     pub(crate) fn open(&self, engine: &mut Engine, id: CollectionId) -> Result<()> {
         let opened = self.load(engine, id).inspect_err(|error| {
-            tracing::error!(%error, "a store would not open");
+            tracing::error!(%error, advice = advice::on_error(error), "a store would not open");
         });
         self.set(id, opened.clone().unwrap_or_else(Store::Failed));
         opened.map(drop)
@@ -96,7 +97,7 @@ impl Stores {
         self.directory.settle_certificate(&mut replica);
         engine.add(replica)?;
         if let Err(error) = self.inherit_from_client(engine, id) {
-            tracing::warn!(%error, "could not take over the writes that this device made as a client");
+            tracing::warn!(%error, advice = advice::on_error(&error), "could not take over the writes that this device made as a client");
         }
         Ok(Store::Open { reader, disk })
     }

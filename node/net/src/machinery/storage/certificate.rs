@@ -8,6 +8,7 @@ use bayou_certs::{Certificate, CollectionId, RevocationSet, Rights, files};
 use bayou_core::{Device, ErrorKind, Replica, Result};
 
 use super::directory::{CERTIFICATE, Directory, RENEWAL, at, replace_file};
+use crate::machinery::advice;
 
 impl Directory {
     /// The certificate that the store had when it was last open.
@@ -33,7 +34,7 @@ impl Directory {
         let Ok(chain) = waiting else { return self.keep_certificate(replica.certificate()) };
         match self.renew(replica, chain) {
             Err(error) if error.kind() == ErrorKind::Failed => {
-                tracing::warn!(%error, "the store still cannot take its renewed certificate");
+                tracing::warn!(%error, advice = advice::on_error(&error), "the store still cannot take its renewed certificate");
             }
             Err(error) => {
                 tracing::warn!(%error, "dropped a renewed certificate that the store refuses");

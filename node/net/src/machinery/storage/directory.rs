@@ -7,7 +7,7 @@ use std::path::{Path, PathBuf};
 
 use bayou_certs::files::{self, Draft, Output, Readers, name_of_draft};
 use bayou_certs::{CollectionId, DeviceKey};
-use bayou_core::{Error, Result};
+use bayou_core::{Cause, Error, Result};
 use rustix::fs::{FlockOperation, flock};
 
 pub(crate) const STORE: &str = "bayou";
@@ -36,9 +36,10 @@ impl Directory {
         if !collections.is_dir() {
             if !create {
                 return Err(Error::invalid(format!(
-                    "{} is not a Bayou node; start one there with `bayou init NAME` or `bayou join`",
+                    "{} is not a Bayou node; start one there",
                     path.display()
-                )));
+                ))
+                .because(Cause::NotANode));
             }
             if path.exists() && !path.is_dir() {
                 return Err(Error::invalid(format!("{} is not a directory", path.display())));
@@ -193,7 +194,8 @@ pub(crate) fn at(path: &Path) -> impl Fn(io::Error) -> Error {
         use io::ErrorKind::{IsADirectory, NotADirectory, NotFound};
         let is_mistake = matches!(error.kind(), NotFound | IsADirectory | NotADirectory)
             || files::is_refusal(&error);
-        if is_mistake { Error::invalid(error) } else { Error::failed(error) }.at(path.display())
+        if is_mistake { Error::invalid(error) } else { Error::failed(error) }
+            .in_file(path.display())
     }
 }
 

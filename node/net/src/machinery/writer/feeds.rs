@@ -38,7 +38,6 @@ impl Feeds {
     }
 
     pub(crate) fn tell(&self, collection: CollectionId, event: Event) {
-        log(collection, &event);
         if let Some(events) =
             lock(&self.open).get(&collection).and_then(|feed| feed.events.as_ref())
         {
@@ -88,26 +87,6 @@ impl Feeds {
     pub(crate) fn close(&self) {
         self.is_closed.store(true, Ordering::Release);
         lock(&self.open).clear();
-    }
-}
-
-fn log(collection: CollectionId, event: &Event) {
-    match event {
-        Event::Connected { device, .. } => tracing::info!(%collection, %device, "peer connected"),
-        Event::Disconnected { device, error: None, .. } => {
-            tracing::info!(%collection, %device, "peer left")
-        }
-        Event::Disconnected { device, error: Some(error), .. } => {
-            tracing::warn!(%collection, %device, %error, "session ended")
-        }
-        Event::Snapshot { csn, .. } => tracing::info!(%collection, csn, "switched to a snapshot"),
-        Event::CommitsReplaced => tracing::warn!(%collection, "commits lost to a rival chain"),
-        Event::Primary { device, .. } => tracing::info!(%collection, %device, "new primary"),
-        Event::Revoked { reason, .. } => {
-            tracing::error!(%collection, reason, "this device was revoked")
-        }
-        Event::Alarm { message, .. } => tracing::error!(%collection, "{message}"),
-        _ => {}
     }
 }
 

@@ -1,6 +1,7 @@
 //! The one thread that owns the engine, and the ways in and out of it.
 
 pub(crate) mod feeds;
-pub(crate) mod outlet;
+mod log;
+mod outlet;
 pub(crate) mod pump;
 pub(crate) mod thread;

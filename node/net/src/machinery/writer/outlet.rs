@@ -12,7 +12,7 @@ const CHUNKS_IN_FLIGHT: usize = 2;
 
 /// How far the engine has got with a stream.
 #[derive(Clone, Debug, PartialEq)]
-pub(crate) enum StreamState {
+pub(super) enum StreamState {
     Opening,
     Open(Standing),
     Closed(Option<Error>),

@@ -13,6 +13,7 @@ use bayou_core::{
 use tokio::sync::{OwnedSemaphorePermit, oneshot, watch};
 
 use super::feeds::Feeds;
+use super::log;
 use super::outlet::Outlet;
 use crate::machinery::lock::lock;
 
@@ -288,7 +289,10 @@ impl Writer {
     fn publish(&mut self) {
         for output in self.engine.outputs() {
             match output {
-                Output::Event(collection, event) => self.feeds.tell(collection, event),
+                Output::Event(collection, event) => {
+                    log::event(&self.engine, collection, &event);
+                    self.feeds.tell(collection, event);
+                }
                 Output::Changed(collection, tables) => self.feeds.changed(collection, tables),
                 Output::Synced(id, result) => {
                     drop(self.syncs.remove(&id).map(|reply| reply.send(result)))
