@@ -33,6 +33,8 @@ mod id;
 mod key;
 mod revocation;
 mod root;
+#[cfg(feature = "schema")]
+mod schema;
 mod terms;
 #[cfg(test)]
 mod tests;

@@ -1,7 +1,10 @@
 //! The command line, as clap parses it. These comments are its help.
 
 use std::path::PathBuf;
+use std::time::Duration;
 
+use bayou::call::Text;
+use bayou::{DeviceId, Guarantees, Rights, WriteId};
 use clap::{Args, Parser, Subcommand};
 
 use crate::serve::ServeArgs;
@@ -163,13 +166,13 @@ pub enum PrimaryCommand {
 pub struct TermsArgs {
     /// What the device may do; without `server` it holds no replica, and uses --server
     #[arg(long, default_value = "read,write,server")]
-    pub rights: String,
+    pub rights: Text<Rights>,
     /// Let the device admit others
     #[arg(long)]
     pub delegate: bool,
     /// End its certificate after this long, such as 12h or 30d [default: never]
     #[arg(long, value_name = "TIME")]
-    pub expires: Option<String>,
+    pub expires: Option<Text<Duration>>,
     /// A name for the device
     #[arg(long)]
     pub name: Option<String>,
@@ -284,7 +287,7 @@ pub enum DataCommand {
     /// Print a write's outcome, and whether it is final
     Receipt {
         /// The write's id
-        id: String,
+        id: Text<WriteId>,
         /// Return only once it is committed
         #[arg(long)]
         wait: bool,
@@ -331,7 +334,7 @@ pub enum ConflictsCommand {
     Dismiss {
         /// The writes' ids
         #[arg(value_name = "ID", required_unless_present = "all")]
-        ids: Vec<String>,
+        ids: Vec<Text<WriteId>>,
         /// Every one that is committed
         #[arg(long, conflicts_with = "ids")]
         all: bool,
@@ -340,7 +343,7 @@ pub enum ConflictsCommand {
     Redo {
         /// The writes' ids
         #[arg(value_name = "ID", required_unless_present = "all")]
-        ids: Vec<String>,
+        ids: Vec<Text<WriteId>>,
         /// This device's own committed conflicts, but none that was denied or lost
         #[arg(long, conflicts_with = "ids")]
         all: bool,
@@ -372,7 +375,7 @@ pub struct SessionArgs {
     pub session: Option<PathBuf>,
     /// Read your writes, monotonic reads, writes follow reads, monotonic writes [default: ryw,mr,wfr,mw]
     #[arg(long, value_name = "LIST", requires = "session")]
-    pub guarantees: Option<String>,
+    pub guarantees: Option<Text<Guarantees>>,
     /// Wait this long for the replica to catch up with the session, such as 5s
     #[arg(long, value_name = "TIME", requires = "session")]
     pub catch_up: Option<String>,
@@ -429,7 +432,7 @@ pub enum BundleCommand {
         since: Option<PathBuf>,
         /// Encrypt to this device [default: every server]
         #[arg(long = "for", value_name = "DEVICE")]
-        readers: Vec<String>,
+        readers: Vec<Text<DeviceId>>,
         /// Split into files of at most this size, such as 100KB
         #[arg(long, value_name = "SIZE", value_parser = crate::input::parse_size)]
         max_size: Option<u64>,

@@ -12,7 +12,7 @@ use std::path::{Path, PathBuf};
 use std::sync::{Arc, Condvar, Mutex, MutexGuard, PoisonError};
 use std::time::Duration;
 
-use bayou::call::{Operation, Request, Sink, call, files, limits};
+use bayou::call::{Request, Sink, Uses, call, files, limits};
 use bayou::{Error, Node, Result};
 use futures::executor::block_on;
 use serde::{Deserialize, Serialize};
@@ -151,15 +151,7 @@ impl Host {
 
     /// Root lends the directory's owner the node, but not its own right to every file and port.
     fn permit(&self, stream: &UnixStream, request: Request) -> Result<Request> {
-        use Operation::{ApplyBundles, Backup, CreateBundle, Restore, Serve};
-        let reaches_out = matches!(
-            request.operation,
-            Backup { .. }
-                | Restore { .. }
-                | CreateBundle { .. }
-                | ApplyBundles { .. }
-                | Serve { .. }
-        );
+        let reaches_out = request.operation.uses() == Uses::FilesOrPorts;
         if reaches_out && self.other_owner.is_some() && user_of(stream) != Some(0) {
             return Err(Error::failed(
                 "root has this node open, and uses no files or ports for another user; stop that command first",
@@ -215,7 +207,7 @@ fn attend(busy: Busy, mut stream: &UnixStream) -> io::Result<()> {
     }
     let request =
         Request::parse(&std::mem::take(&mut line)).and_then(|request| host.permit(stream, request));
-    let waits = request.as_ref().is_ok_and(|request| waits_for_others(&request.operation));
+    let waits = request.as_ref().is_ok_and(|request| request.operation.waits_for_others());
     let _busy = (!waits).then_some(busy);
     let (mut watched, (hung_up, hang_up)) =
         (stream.try_clone()?, futures::channel::oneshot::channel::<()>());
@@ -240,11 +232,6 @@ fn attend(busy: Busy, mut stream: &UnixStream) -> io::Result<()> {
         writeln!(out, ".{}", serde_json::to_string(&Ending::new(done, session))?)?;
     }
     out.flush().and(stream.shutdown(std::net::Shutdown::Both))
-}
-
-/// Whether only another command or another device can bring this to an end.
-pub fn waits_for_others(operation: &Operation) -> bool {
-    operation.is_endless() || matches!(operation, Operation::Receipt { wait: true, .. })
 }
 
 /// A connection that a host has accepted, good for one request.

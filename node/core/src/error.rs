@@ -9,6 +9,7 @@ pub type Result<T, E = Error> = std::result::Result<T, E>;
 
 /// A failure: a kind that says what the caller can do next, and a message for people.
 #[derive(Clone)]
+#[cfg_attr(feature = "schema", derive(schemars::JsonSchema), schemars(with = "Released"))]
 pub struct Error(Parts);
 
 /// An error's message is its `file`, its `fact` and its `remedy`, in that order.
@@ -76,6 +77,7 @@ pub enum Cause {
 
 /// What went wrong, in terms of the caller's next move.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[cfg_attr(feature = "schema", derive(schemars::JsonSchema))]
 #[serde(rename_all = "snake_case")]
 #[non_exhaustive]
 pub enum ErrorKind {
@@ -274,6 +276,7 @@ impl Eq for Error {}
 /// A failure.
 // This is its form in JSON and between peers. Both are released, so the cause stays behind.
 #[derive(PartialEq, Serialize, Deserialize)]
+#[cfg_attr(feature = "schema", derive(schemars::JsonSchema))]
 #[serde(rename = "Error")]
 struct Released {
     /// What the caller can do about it.

@@ -12,6 +12,7 @@ use crate::{Write, WriteId};
 
 /// How a write ended when it was last run.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+#[cfg_attr(feature = "schema", derive(schemars::JsonSchema))]
 #[serde(rename_all = "snake_case")]
 #[non_exhaustive]
 pub enum Outcome {
@@ -41,9 +42,11 @@ impl fmt::Display for Outcome {
 
 /// A write's state. Until it has a `csn` the write is tentative, and its outcome may change.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[cfg_attr(feature = "schema", derive(schemars::JsonSchema))]
 #[non_exhaustive]
 pub struct Receipt {
     /// The write's name, the same on every replica.
+    #[cfg_attr(feature = "schema", schemars(with = "String"))]
     pub id: WriteId,
     /// How it ended.
     pub outcome: Outcome,
@@ -60,6 +63,7 @@ impl Receipt {
 
 /// A write with its content, as the log and the list of conflicts show it.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[cfg_attr(feature = "schema", derive(schemars::JsonSchema))]
 #[non_exhaustive]
 pub struct Entry {
     /// Its name and state.
@@ -71,6 +75,7 @@ pub struct Entry {
     pub author: DeviceId,
     /// Its updates, checks and merge; empty unless the kind is [`EntryKind::Data`].
     #[serde(flatten)]
+    #[cfg_attr(feature = "schema", schemars(skip))]
     pub write: Write,
     /// What a write of another kind says.
     #[serde(default, skip_serializing_if = "Value::is_null")]
@@ -80,11 +85,13 @@ pub struct Entry {
     pub reason: Option<String>,
     /// The entry of the list of conflicts that this write makes again.
     #[serde(default, skip_serializing_if = "Option::is_none")]
+    #[cfg_attr(feature = "schema", schemars(with = "Option<String>"))]
     pub redoes: Option<WriteId>,
 }
 
 /// What a write is about.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+#[cfg_attr(feature = "schema", derive(schemars::JsonSchema))]
 #[serde(rename_all = "snake_case")]
 #[non_exhaustive]
 pub enum EntryKind {

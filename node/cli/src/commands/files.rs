@@ -56,10 +56,10 @@ pub(super) fn write_text(
 }
 
 /// Runs an operation that writes a binary file, sends that file down a stream, and gives its size.
-pub(super) fn send_to_stream(
+pub(super) fn send_to_stream<O: Into<Operation>>(
     context: &Context,
     path: &Path,
-    operation: impl FnOnce(PathBuf) -> Operation,
+    operation: impl FnOnce(PathBuf) -> O,
 ) -> Result<u64> {
     let (is_terminal, mut stream): (_, Box<dyn Write>) = if is_dash(path) {
         (io::stdout().is_terminal(), Box::new(io::stdout()))

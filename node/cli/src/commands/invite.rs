@@ -3,8 +3,9 @@
 use std::io::IsTerminal;
 use std::time::{Duration, Instant};
 
-use bayou::call::{Operation, Terms, parse_duration};
-use bayou::{Error, Result};
+use bayou::call::op::Terms;
+use bayou::call::{op, parse_duration};
+use bayou::{Error, Result, Rights};
 use qrcode::render::unicode::Dense1x2;
 use qrcode::{EcLevel, QrCode};
 use serde_json::Value;
@@ -39,7 +40,7 @@ pub(super) fn run(
         crate::serve::raise_file_limit();
         let configured = Config::load(&context.access.dir, None)?.listen;
         let listen = [listen, configured].into_iter().find(|listen| !listen.is_empty());
-        context.ask(Operation::Serve {
+        context.ask(op::Serve {
             listen,
             peers: Vec::new(),
             relays: Vec::new(),
@@ -48,12 +49,14 @@ pub(super) fn run(
         })?;
     }
     let (is_client, members) = (
-        terms.rights.as_ref().is_some_and(|rights| !rights.contains("server")),
-        context.ask(Operation::Members {})?,
+        terms.rights.as_ref().is_some_and(|rights| {
+            rights.read().is_ok_and(|rights| !rights.contains(Rights::SERVER))
+        }),
+        context.ask(op::Members {})?,
     );
     let joins = latest_joins(context)?;
     let invited =
-        context.ask(Operation::Invite { terms, valid_for: Some(valid_for.clone()) })?.remove(0);
+        context.ask(op::Invite { terms, valid_for: Some(valid_for.clone().into()) })?.remove(0);
     output::line(&if context.json {
         invited.to_string()
     } else {
@@ -67,7 +70,7 @@ pub(super) fn run(
     output::note("Waiting for the other device; Ctrl-C stops.");
     let guest = loop {
         // A device that renews its certificate is listed once more.
-        let now = context.ask(Operation::Members {})?;
+        let now = context.ask(op::Members {})?;
         let entries = |list: &[Value], member: &Value| {
             list.iter().filter(|entry| entry["device"] == member["device"]).count()
         };
@@ -86,7 +89,7 @@ pub(super) fn run(
         let has_joined = latest_joins(context)?
             .iter()
             .any(|join| join["author"] == guest && joins.iter().all(|old| old["id"] != join["id"]));
-        let is_syncing = context.ask(Operation::Status {})?[0]["peers"]
+        let is_syncing = context.ask(op::Status {})?[0]["peers"]
             .as_array()
             .is_some_and(|peers| !peers.is_empty());
         if !is_syncing && (is_client || has_joined || redeemed.elapsed() > FIRST_SYNC) {
@@ -98,7 +101,7 @@ pub(super) fn run(
 
 /// A guest's `join` write shows that its first sync has begun, even if it was a member before.
 fn latest_joins(context: &Context) -> Result<Vec<Value>> {
-    let latest = context.ask(Operation::Log { last: Some(LATEST_WRITES) })?;
+    let latest = context.ask(op::Log { last: Some(LATEST_WRITES) })?;
     Ok(latest.into_iter().filter(|entry| entry["kind"] == "join").collect())
 }
 

@@ -4,7 +4,8 @@ use std::path::{Path, PathBuf};
 use std::time::SystemTime;
 
 use bayou::call::files::Readers;
-use bayou::call::{Operation, Terms, format_time, is_ticket};
+use bayou::call::op::Terms;
+use bayou::call::{Text, format_time, is_ticket, op};
 use bayou::{DeviceKey, Error, Result};
 use serde_json::{Value, json};
 
@@ -26,13 +27,12 @@ pub fn run(context: &Context, command: MemberCommand) -> Result<()> {
         MemberCommand::Init { name, root_key, level } => {
             init(context, name, root_key.as_deref(), level)
         }
-        MemberCommand::Upgrade { force } => context
-            .tell(Operation::Upgrade { force }, |upgraded| {
-                format!("The collection is at level {}.", upgraded["level"])
-            }),
+        MemberCommand::Upgrade { force } => context.tell(op::Upgrade { force }, |upgraded| {
+            format!("The collection is at level {}.", upgraded["level"])
+        }),
         MemberCommand::Id => {
             context.access.create()?;
-            context.tell(Operation::Id {}, |result| text_of(&result["device"]))
+            context.tell(op::Id {}, |result| text_of(&result["device"]))
         }
         MemberCommand::Invite { terms, valid_for, listen } => {
             invite::run(context, terms.into(), valid_for, listen)
@@ -42,17 +42,17 @@ pub fn run(context: &Context, command: MemberCommand) -> Result<()> {
             grant(context, device, &out, terms.into(), &root_key)
         }
         MemberCommand::Revoke { device, crl, root_key, all_collections } => {
-            let operation = Operation::Revoke {
-                device,
+            let operation = op::Revoke {
+                device: device.clone().map(Text::from),
                 revocation: crl.as_deref().map(read_text).transpose()?,
                 root_key: root_key.read()?,
                 all_collections,
             };
-            let revoked = revoke(context, operation);
+            let revoked = revoke(context, operation, device);
             revoked.map_err(|error| crl.iter().fold(error, |error, file| error.at(name_of(file))))
         }
-        MemberCommand::Members => context.run(Operation::Members {}, show::members),
-        MemberCommand::Collections => context.run(Operation::Collections {}, |all| {
+        MemberCommand::Members => context.run(op::Members {}, show::members),
+        MemberCommand::Collections => context.run(op::Collections {}, |all| {
             show::columns(
                 all,
                 &["name", "replica", "collection"],
@@ -62,20 +62,20 @@ pub fn run(context: &Context, command: MemberCommand) -> Result<()> {
         MemberCommand::Retire { address } => retire(context, address),
         MemberCommand::Primary(PrimaryCommand::HandOver { device }) => {
             let sentence = format!("Handed over. {device} starts to commit once it has synced.");
-            context.tell(Operation::HandOver { device }, |_| sentence)
+            context.tell(op::HandOver { device: device.into() }, |_| sentence)
         }
         MemberCommand::Primary(PrimaryCommand::TakeOver { root_key }) => {
             take_over(context, root_key.read()?)
         }
         MemberCommand::Primary(PrimaryCommand::GiveWay) => {
-            context.tell(Operation::GiveWay {}, |_| GIVING_WAY.into())
+            context.tell(op::GiveWay {}, |_| GIVING_WAY.into())
         }
     }
 }
 
-fn take_over(context: &Context, root_key: Option<String>) -> Result<()> {
-    let status = context.ask(Operation::Status {})?.remove(0);
-    context.tell(Operation::TakeOver { root_key }, |_| "This device is now the primary.".into())?;
+fn take_over(context: &Context, root_key: Option<Text<DeviceKey>>) -> Result<()> {
+    let status = context.ask(op::Status {})?.remove(0);
+    context.tell(op::TakeOver { root_key }, |_| "This device is now the primary.".into())?;
     let Some(secs) = status["last_commit_at"].as_u64() else { return Ok(()) };
     let age_secs =
         SystemTime::UNIX_EPOCH.elapsed().map_or(0, |now| now.as_secs()).saturating_sub(secs);
@@ -88,15 +88,11 @@ fn take_over(context: &Context, root_key: Option<String>) -> Result<()> {
     Ok(())
 }
 
-fn revoke(context: &Context, operation: Operation) -> Result<()> {
+fn revoke(context: &Context, operation: op::Revoke, named: Option<String>) -> Result<()> {
     // A client knows no members.
     let standing = || -> Vec<Value> {
-        let members = context.ask(Operation::Members {}).unwrap_or_default();
+        let members = context.ask(op::Members {}).unwrap_or_default();
         members.into_iter().filter(|member| member["state"] != "revoked").collect()
-    };
-    let named = match &operation {
-        Operation::Revoke { device, .. } => device.clone(),
-        _ => None,
     };
     let before = standing();
     let mut caller = context.caller();
@@ -129,8 +125,8 @@ fn revoke(context: &Context, operation: Operation) -> Result<()> {
 }
 
 fn retire(context: &Context, address: String) -> Result<()> {
-    let status = context.ask(Operation::Status {})?;
-    context.tell(Operation::Retire { address }, |_| RETIRED.into())?;
+    let status = context.ask(op::Status {})?;
+    context.tell(op::Retire { address }, |_| RETIRED.into())?;
     let root_key = root_key_file(context, &status[0]["collection"]);
     if root_key.exists() {
         output::note(&format!(
@@ -156,7 +152,7 @@ fn init(context: &Context, name: String, key_file: Option<&Path>, level: Option<
         let root_key = key_file.map(read_key).transpose()?;
         context.access.create()?;
         let mut caller = context.caller();
-        caller.call(Operation::Create { name, root_key, level }).map(|()| caller)
+        caller.call(op::Create { name, root_key, level }).map(|()| caller)
     };
     let caller = create().inspect_err(|_| drop(new_file.map(std::fs::remove_file)))?;
     if is_used_key {
@@ -196,7 +192,7 @@ fn join(context: &Context, with: String) -> Result<()> {
         )));
     }
     context.access.create()?;
-    let joined = context.tell(Operation::Join { certificate, ticket }, |joined| {
+    let joined = context.tell(op::Join { certificate, ticket }, |joined| {
         match joined["replica"].as_bool() {
             Some(false) => {
                 format!("Joined {} as a client. Read and write with --server ADDR.", joined["name"])
@@ -219,8 +215,8 @@ fn grant(
     }
     let mut certificates = 0;
     write_text(context, out, |file| {
-        let granted = context.ask(Operation::Grant {
-            device: device.clone(),
+        let granted = context.ask(op::Grant {
+            device: device.clone().into(),
             terms,
             root_key: root_key.read()?,
         })?;
@@ -241,15 +237,15 @@ fn grant(
     }
 }
 
-fn read_key(path: &Path) -> Result<String> {
+fn read_key(path: &Path) -> Result<Text<DeviceKey>> {
     let pem = read_text(path)?;
     DeviceKey::from_pem(pem.as_bytes())
-        .map(|_| pem)
+        .map(|_| pem.into())
         .map_err(|error| Error::from(error).at(name_of(path)))
 }
 
 impl RootKeyArg {
-    fn read(&self) -> Result<Option<String>> {
+    fn read(&self) -> Result<Option<Text<DeviceKey>>> {
         self.root_key.as_deref().map(read_key).transpose()
     }
 }

@@ -13,7 +13,7 @@ use std::io::{self, BufRead, BufReader, BufWriter, Read, Seek, Write};
 use std::path::{Path, PathBuf};
 
 use bayou::call::files::{Readers, is_stream, open_or_create};
-use bayou::call::{Operation, Request, Scope, decode_text, parse_duration};
+use bayou::call::{Operation, Request, Scope, Text, decode_text, parse_duration};
 use bayou::{Error, Result};
 use serde_json::Value;
 use tempfile::SpooledTempFile;
@@ -77,19 +77,27 @@ impl Context {
     }
 
     /// Carries out one request and prints its results, with `show` unless they are wanted as JSON.
-    fn run(&self, operation: Operation, show: impl FnOnce(&[Value]) -> Result<()>) -> Result<()> {
+    fn run(
+        &self,
+        operation: impl Into<Operation>,
+        show: impl FnOnce(&[Value]) -> Result<()>,
+    ) -> Result<()> {
         self.caller().run(operation, show)
     }
 
     /// As [`run`](Self::run), for a request with one result or none, which people are told in a sentence.
-    fn tell(&self, operation: Operation, sentence: impl FnOnce(&Value) -> String) -> Result<()> {
+    fn tell(
+        &self,
+        operation: impl Into<Operation>,
+        sentence: impl FnOnce(&Value) -> String,
+    ) -> Result<()> {
         self.run(operation, |results| {
             output::line(&sentence(results.first().unwrap_or(&Value::Null)))
         })
     }
 
     /// The results of a request, for the command's own use.
-    fn ask(&self, operation: Operation) -> Result<Vec<Value>> {
+    fn ask(&self, operation: impl Into<Operation>) -> Result<Vec<Value>> {
         let mut caller = self.caller();
         caller.call(operation)?;
         caller.results.lines()?.map(|line| parse(&line?)).collect()
@@ -110,14 +118,10 @@ impl Caller<'_> {
 
     fn in_session(mut self, args: SessionArgs) -> Result<Self> {
         (self.scope.server, self.scope.guarantees) = (args.server, args.guarantees);
-        self.scope.catch_up_ms = args
-            .catch_up
-            .as_deref()
-            .map(parse_duration)
-            .transpose()?
-            .map_or(0, |wait| wait.as_millis() as u64);
+        self.scope.catch_up_ms =
+            args.catch_up.as_deref().map(parse_duration).transpose()?.unwrap_or_default().into();
         if let Some(path) = args.session {
-            self.scope.guarantees.as_deref().map(str::parse::<bayou::Guarantees>).transpose()?;
+            self.scope.guarantees.as_ref().map(Text::read).transpose()?;
             // Whoever has the file's lock may be waiting for the node.
             self.context.access.release();
             let (file, token) = open_session(&self.context.access.dir, &path)?;
@@ -126,12 +130,12 @@ impl Caller<'_> {
         Ok(self)
     }
 
-    fn request(&self, operation: Operation) -> Request {
-        Request { operation, scope: self.scope.clone() }
+    fn request(&self, operation: impl Into<Operation>) -> Request {
+        Request { operation: operation.into(), scope: self.scope.clone() }
     }
 
     /// Carries out a request, and adds its results to those that wait.
-    fn call(&mut self, operation: Operation) -> Result<()> {
+    fn call(&mut self, operation: impl Into<Operation>) -> Result<()> {
         let (done, token) = self
             .context
             .access
@@ -151,7 +155,7 @@ impl Caller<'_> {
 
     fn run(
         mut self,
-        operation: Operation,
+        operation: impl Into<Operation>,
         show: impl FnOnce(&[Value]) -> Result<()>,
     ) -> Result<()> {
         self.call(operation)?;
@@ -184,14 +188,15 @@ impl Caller<'_> {
     /// Prints each result of a request that waits for others, as it comes. Ctrl-C exits with `code`.
     fn follow(
         self,
-        operation: Operation,
+        operation: impl Into<Operation>,
         code: i32,
         mut show: impl FnMut(&str) -> Result<()> + Send,
     ) -> Result<()> {
         let (access, is_json) = (self.context.access.clone(), self.context.json);
         signals::exit_when_stopped(code, move || access.release())?;
-        let (is_watch, mut last) = (matches!(operation, Operation::Watch { .. }), None);
-        self.context.access.follow(&self.request(operation), &mut |result| {
+        let request = self.request(operation);
+        let (is_watch, mut last) = (matches!(request.operation, Operation::Watch(_)), None);
+        self.context.access.follow(&request, &mut |result| {
             // A watch starts over when the node changes hands, which is no change to its result.
             if is_watch && last.replace(result.clone()).is_some_and(|last| last == result) {
                 return Ok(());

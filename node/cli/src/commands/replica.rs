@@ -3,7 +3,7 @@
 use std::io::IsTerminal;
 use std::path::Path;
 
-use bayou::call::{Cause, Operation};
+use bayou::call::{Cause, op};
 use bayou::{Error, Result};
 use serde_json::{Value, json};
 
@@ -18,7 +18,7 @@ pub fn run(context: &Context, command: ReplicaCommand) -> Result<()> {
         ReplicaCommand::Sync { address } => {
             let bar = show_progress(context);
             let mut caller = context.caller();
-            let synced = caller.call(Operation::Sync { address });
+            let synced = caller.call(op::Sync { address });
             bar.finish_and_clear();
             synced?;
             caller.print(|results| {
@@ -32,17 +32,15 @@ pub fn run(context: &Context, command: ReplicaCommand) -> Result<()> {
             })
         }
         ReplicaCommand::Bundle(command) => bundle(context, command),
-        ReplicaCommand::Status => {
-            context.run(Operation::Status {}, |results| show::status(&results[0]))
-        }
+        ReplicaCommand::Status => context.run(op::Status {}, |results| show::status(&results[0])),
         ReplicaCommand::Events => {
             context
                 .caller()
-                .follow(Operation::Events { quiet: false }, 0, |event| show::event(&parse(event)?))
+                .follow(op::Events { quiet: false }, 0, |event| show::event(&parse(event)?))
         }
         ReplicaCommand::Compact { keep } => {
-            context.ask(Operation::Compact { keep })?;
-            let store_bytes = number(&context.ask(Operation::Status {})?[0]["store_bytes"]);
+            context.ask(op::Compact { keep })?;
+            let store_bytes = number(&context.ask(op::Status {})?[0]["store_bytes"]);
             let sentence = format!("Compacted. The store takes {}.", size(store_bytes));
             output::line(&if context.json {
                 json!({"store_bytes": store_bytes}).to_string()
@@ -50,7 +48,7 @@ pub fn run(context: &Context, command: ReplicaCommand) -> Result<()> {
                 sentence
             })
         }
-        ReplicaCommand::Verify => context.tell(Operation::Verify {}, |checked| {
+        ReplicaCommand::Verify => context.tell(op::Verify {}, |checked| {
             let [rows, blocks, runs] =
                 [("rows", "committed row"), ("blocks", "block"), ("runs", "signed run")]
                     .map(|(field, noun)| count(number(&checked[field]), noun));
@@ -61,14 +59,12 @@ pub fn run(context: &Context, command: ReplicaCommand) -> Result<()> {
             context.access.create()?;
             let mut piped = Piped::default();
             let file = piped.place_of(context, &file)?;
-            let restored = context.tell(Operation::Restore { file }, |restored| {
+            let restored = context.tell(op::Restore { file }, |restored| {
                 format!("Restored {}. Sync to get what came after the backup.", restored["name"])
             });
             restored.map_err(|error| piped.named_in(error))
         }
-        ReplicaCommand::Rebuild { address } => {
-            context.tell(Operation::Rebuild { address }, rebuilt)
-        }
+        ReplicaCommand::Rebuild { address } => context.tell(op::Rebuild { address }, rebuilt),
     }
 }
 
@@ -77,9 +73,9 @@ fn backup(context: &Context, file: &Path) -> Result<()> {
         return Err(Error::invalid("with --json, name a file instead of -"));
     }
     if is_stream(file) {
-        send_to_stream(context, file, |file| Operation::Backup { file })?;
+        send_to_stream(context, file, |file| op::Backup { file })?;
     } else {
-        context.ask(Operation::Backup { file: absolute(file)? })?;
+        context.ask(op::Backup { file: absolute(file)? })?;
         context.access.release();
     }
     if context.json || is_standard_output(file) {
@@ -117,7 +113,7 @@ fn rebuilt(result: &Value) -> String {
 fn bundle(context: &Context, command: BundleCommand) -> Result<()> {
     match command {
         BundleCommand::Summary => {
-            context.tell(Operation::Summary {}, |result| text_of(&result["summary"]))
+            context.tell(op::Summary {}, |result| text_of(&result["summary"]))
         }
         BundleCommand::Create { file, since, readers, max_size } => {
             if file == Path::new("-") && (max_size.is_some() || context.json) {
@@ -139,7 +135,7 @@ fn bundle(context: &Context, command: BundleCommand) -> Result<()> {
                 .transpose()?
                 .map(|text| parse(&text).map_or(text, |json| text_of(&json["summary"])));
             if !is_stream(&file) {
-                let operation = Operation::CreateBundle {
+                let operation = op::CreateBundle {
                     file: absolute(&file)?,
                     since,
                     readers,
@@ -149,8 +145,7 @@ fn bundle(context: &Context, command: BundleCommand) -> Result<()> {
                     .run(operation, |files| show::columns(files, &["bytes", "file"], ""))
                     .map_err(in_summary_file);
             }
-            let operation =
-                |file| Operation::CreateBundle { file, since, readers, max_bytes: None };
+            let operation = |file| op::CreateBundle { file, since, readers, max_bytes: None };
             let bytes = send_to_stream(context, &file, operation).map_err(in_summary_file)?;
             let written = json!({"file": file.to_string_lossy(), "bytes": bytes});
             match (is_standard_output(&file), context.json) {
@@ -161,7 +156,7 @@ fn bundle(context: &Context, command: BundleCommand) -> Result<()> {
         }
         BundleCommand::Apply { files } => {
             let mut piped = Piped::default();
-            let operation = Operation::ApplyBundles {
+            let operation = op::ApplyBundles {
                 files: files
                     .iter()
                     .map(|file| piped.place_of(context, file))
@@ -180,7 +175,7 @@ fn show_progress(context: &Context) -> indicatif::ProgressBar {
     if std::io::stderr().is_terminal() {
         let (access, request, bar) = (
             context.access.clone(),
-            context.caller().request(Operation::Events { quiet: true }),
+            context.caller().request(op::Events { quiet: true }),
             bar.clone(),
         );
         std::thread::spawn(move || {

@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::path::Path;
 
-use bayou::call::Operation;
+use bayou::call::op;
 use bayou::{Error, Result, Write};
 use serde_json::json;
 
@@ -28,7 +28,7 @@ pub(super) fn write(caller: Caller, file: &Path, session: SessionArgs) -> Result
         return Err(Error::invalid(format!("{} holds no write", name_of(file))));
     }
     if session.server.is_none() && !procedures.is_empty() {
-        let known = caller.context.ask(Operation::Procedures {})?;
+        let known = caller.context.ask(op::Procedures {})?;
         if let Some((name, line)) =
             procedures.iter().find(|(name, _)| known.iter().all(|known| known["name"] != **name))
         {
@@ -56,7 +56,7 @@ pub(super) fn import(
 ) -> Result<()> {
     Write::new().delete(table, "").check_alone()?;
     // Fails before the file is read, if there is no store to take it.
-    context.ask(Operation::Indexes {})?;
+    context.ask(op::Indexes {})?;
     // The input may come from another command on this node.
     context.access.release();
     let bar =
@@ -101,7 +101,7 @@ fn save(
             bytes += size;
         }
         let count = batch.len() as u64;
-        caller.call(Operation::Write { writes: batch }).map_err(|error| match saved {
+        caller.call(op::Write { writes: batch }).map_err(|error| match saved {
             0 => error,
             _ => error
                 .at(format_args!("only the first {saved} of {total} writes were saved"))
@@ -128,7 +128,7 @@ pub(super) fn export(
         ));
     }
     write_text(caller.context, out.unwrap_or(Path::new("-")), |file| {
-        caller.call(Operation::Query {
+        caller.call(op::Query {
             sql: format!("SELECT * FROM \"{}\"", table.replace('"', "\"\"")),
             params: Vec::new(),
         })?;

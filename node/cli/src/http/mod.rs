@@ -8,6 +8,7 @@ mod openapi;
 mod reply;
 mod request;
 mod routes;
+mod schemas;
 mod token;
 
 use std::io::ErrorKind;
@@ -129,9 +130,9 @@ fn router(api: &Arc<Api>) -> Router {
         let file = move || async move { ([(header::CONTENT_TYPE, media_type)], content) };
         router = router.route(path, get(file));
     }
-    for route in ROUTES {
+    for route in ROUTES.iter() {
         let answer = move |State(api), request: Request| reply::answer(api, route, request);
-        router = router.route(route.path, on(route.method.filter(), answer));
+        router = router.route(route.path(), on(route.method_filter(), answer));
     }
     router
         .fallback(async || {

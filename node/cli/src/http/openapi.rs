@@ -1,39 +1,44 @@
-//! The OpenAPI document: `base.json`, which has the shapes of results, plus a path for each route.
+//! The OpenAPI document: `base.json`, plus a path for each route and a schema for each result.
 
 use std::sync::LazyLock;
 
+use bayou::call::Count;
+use bayou::call::route::Form;
 use serde_json::{Map, Value, json};
 
 use super::JSON;
-use super::routes::{Field, Gives, Place, ROUTES, Reach, Route};
+use super::routes::{Field, Place, ROUTES, Route};
+use super::schemas::Schemas;
 
 pub static DOCUMENT: LazyLock<String> = LazyLock::new(|| {
     let mut document: Value =
         serde_json::from_str(include_str!("base.json")).expect("base.json is JSON");
     document["info"]["version"] = env!("CARGO_PKG_VERSION").into();
-    for route in ROUTES {
-        let method = format!("{:?}", route.method).to_lowercase();
-        document["paths"][route.path][method] = operation(route);
+    let mut schemas = Schemas::new();
+    for route in ROUTES.iter() {
+        let method = format!("{:?}", route.method()).to_lowercase();
+        document["paths"][route.path()][method] = operation(route, schemas.result_of(route));
     }
+    schemas.add_to(&mut document["components"]["schemas"]);
     format!("{document:#}\n")
 });
 
-fn operation(route: &Route) -> Value {
+fn operation(route: &Route, result: Value) -> Value {
     let (in_body, in_url): (Vec<_>, Vec<_>) =
-        route.fields().into_iter().partition(|field| field.place == Place::Body);
-    let mut parameters: Vec<Value> = in_url.iter().map(parameter).collect();
-    let (status, mut success) = success(route.gives);
+        route.fields().iter().partition(|field| field.place == Place::Body);
+    let mut parameters: Vec<Value> = in_url.into_iter().map(parameter).collect();
+    let (status, mut success) = success(route, result);
     let mut errors = vec!["400", "401", "403", "404", "default"];
-    if matches!(route.reach, Reach::Read | Reach::Write) {
+    if route.takes_session() {
         parameters.extend(["Session", "Guarantees"].map(|name| component("parameters", name)));
         errors.extend(["409", "410"]);
-        if !matches!(route.gives, Gives::Stream(_)) {
+        if route.count() != Count::Stream {
             success["headers"]["Bayou-Session"] = component("headers", "Session");
         }
     }
     let mut operation = json!({
-        "operationId": route.name,
-        "summary": route.description(),
+        "operationId": route.id(),
+        "summary": route.about(),
         "parameters": parameters,
         "responses": {status: success},
     });
@@ -53,7 +58,7 @@ fn parameter(field: &Field) -> Value {
         "name": field.name,
         "in": if field.place == Place::Path { "path" } else { "query" },
         "required": field.is_required,
-        "description": description(field),
+        "description": field.schema["description"],
     });
     match ["string", "boolean", "integer"].into_iter().find(|plain| field.may_be(plain)) {
         Some("integer") => parameter["schema"] = json!({"type": "integer", "minimum": 0}),
@@ -63,18 +68,17 @@ fn parameter(field: &Field) -> Value {
     parameter
 }
 
-fn body(route: &Route, fields: &[Field]) -> Value {
-    match route.name {
-        "put" => return schema("Row"),
-        "write" => return one_or_list("Write"),
-        _ => {}
+fn body(route: &Route, fields: &[&Field]) -> Value {
+    match route.form() {
+        Form::PutRow => component("schemas", "Row"),
+        Form::WriteOrList => one_or_list(component("schemas", "Write")),
+        Form::Declared | Form::WithoutResults | Form::DeleteRow => object(fields),
     }
-    let property = |field: &Field| {
-        let mut schema = field.schema.clone();
-        schema["description"] = description(field).into();
-        (field.name.to_owned(), schema)
-    };
-    let required = fields.iter().filter(|field| field.is_required).map(|field| field.name);
+}
+
+fn object(fields: &[&Field]) -> Value {
+    let property = |field: &&Field| (field.name.clone(), field.schema.clone());
+    let required = fields.iter().filter(|field| field.is_required).map(|field| &field.name);
     json!({
         "type": "object",
         "properties": fields.iter().map(property).collect::<Map<_, _>>(),
@@ -83,60 +87,30 @@ fn body(route: &Route, fields: &[Field]) -> Value {
     })
 }
 
-fn success(gives: Gives) -> (&'static str, Value) {
-    let (description, media_type, schema) = match gives {
-        Gives::Nothing => return ("204", json!({"description": "Done."})),
-        Gives::One(name) => ("The result.", JSON, schema(name)),
-        Gives::List(name) => ("The results, each on a line of its own.", JSON, list(name)),
-        Gives::Receipts => {
-            ("A receipt for a write, or a list of them for a list.", JSON, one_or_list("Receipt"))
+fn success(route: &Route, result: Value) -> (&'static str, Value) {
+    let (description, media_type, schema) = match route.count() {
+        _ if route.form() == Form::WriteOrList => {
+            ("A receipt for a write, or a list of them for a list.", JSON, one_or_list(result))
         }
-        Gives::Stream(name) => (
+        Count::Nothing => return ("204", json!({"description": "Done."})),
+        Count::One => ("The result.", JSON, result),
+        Count::List => ("The results, each on a line of its own.", JSON, list(&result)),
+        Count::Stream => (
             "Server-sent events, whose `data` has this schema. One named `error` ends the stream, \
              and holds an Error.",
             "text/event-stream",
-            schema(name),
+            result,
         ),
     };
     ("200", json!({"description": description, "content": {media_type: {"schema": schema}}}))
 }
 
-fn description(field: &Field) -> &'static str {
-    match field.name {
-        "address" => "The other node, as host:port or a multiaddr.",
-        "all" => "Takes all that qualify, in place of `ids`.",
-        "certificate" => "A certificate chain in PEM form.",
-        "columns" => "The index's columns, in order.",
-        "device" => "A device's id.",
-        "id" => "A write's id, from its receipt.",
-        "ids" => "The ids of writes in the list of conflicts.",
-        "key" => "The row's key.",
-        "last" => "Gives only this many, from the end.",
-        "level" => "The level to start at. The default is the newest.",
-        "name" => "Its name.",
-        "params" => "A value for each `?` in the query.",
-        "quiet" => "Leaves out the events for single writes.",
-        "revocation" => "A revocation that was made elsewhere, in PEM form.",
-        "source" => "The procedure, in Rhai.",
-        "sql" => "A SELECT on one table.",
-        "table" => "The table's name.",
-        "ticket" => "A ticket from an invitation.",
-        "valid_for" => "How long the ticket lasts, such as `10m`. The default is an hour.",
-        "wait" => "Answers once the write is committed.",
-        _ => field.schema["description"].as_str().unwrap_or_default(),
-    }
+fn one_or_list(schema: Value) -> Value {
+    json!({"oneOf": [schema, list(&schema)]})
 }
 
-fn one_or_list(name: &str) -> Value {
-    json!({"oneOf": [schema(name), list(name)]})
-}
-
-fn list(name: &str) -> Value {
-    json!({"type": "array", "items": schema(name)})
-}
-
-fn schema(name: &str) -> Value {
-    component("schemas", name)
+fn list(schema: &Value) -> Value {
+    json!({"type": "array", "items": schema})
 }
 
 fn component(section: &str, name: &str) -> Value {

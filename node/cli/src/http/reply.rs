@@ -10,7 +10,8 @@ use axum::extract::{ConnectInfo, Request};
 use axum::http::{StatusCode, header};
 use axum::response::sse::{Event, KeepAlive};
 use axum::response::{AppendHeaders, IntoResponse, Response, Sse};
-use bayou::call::call;
+use bayou::call::route::Form;
+use bayou::call::{Count, call};
 use bayou::{Error, Result};
 use futures::executor::block_on;
 use futures::{Stream, StreamExt, stream};
@@ -20,7 +21,7 @@ use tokio::time::timeout;
 use super::connection::Activity;
 use super::failure::Failure;
 use super::request::{Head, is_list, read_body};
-use super::routes::{Gives, Route, SESSION_HEADER};
+use super::routes::{Route, SESSION_HEADER};
 use super::{Api, JSON};
 
 /// Requests that run at once. Each has a thread, and may hold a body of the largest size.
@@ -82,13 +83,11 @@ pub async fn answer(
     let (mut parts, body) = request.into_parts();
     let busy = parts.extensions.get().map(|ConnectInfo::<Activity>(activity)| activity.busy());
     let head = Head::read(route, &mut parts).await?;
-    let waits = matches!(route.gives, Gives::Stream(_)) || head.waits_for_others();
+    let waits = route.count() == Count::Stream || head.waits_for_others();
     let turn = api.turns.take(waits).await?;
     let body = if route.has_body() { read_body(body).await? } else { String::new() };
-    let gives = match route.gives {
-        Gives::Receipts if is_list(&body) => Gives::List("Receipt"),
-        other => other,
-    };
+    let is_list_of_writes = route.form() == Form::WriteOrList && is_list(&body);
+    let gives = if is_list_of_writes { Count::List } else { route.count() };
     let (sender, mut receiver) = mpsc::channel(2);
     tokio::task::spawn_blocking(move || {
         let _turn = turn;
@@ -112,12 +111,12 @@ pub async fn answer(
     Ok((AppendHeaders(session), respond(gives, first, rest)).into_response())
 }
 
-fn respond(gives: Gives, first: Part, rest: impl Stream<Item = Part> + Send + 'static) -> Response {
+fn respond(gives: Count, first: Part, rest: impl Stream<Item = Part> + Send + 'static) -> Response {
     let json = [(header::CONTENT_TYPE, JSON)];
     match (first, gives) {
         (Part::Failed(failure), _) => failure.into_response(),
-        (_, Gives::Nothing) => StatusCode::NO_CONTENT.into_response(),
-        (first, Gives::Stream(_)) => {
+        (_, Count::Nothing) => StatusCode::NO_CONTENT.into_response(),
+        (first, Count::Stream) => {
             let events = stream::iter([first]).chain(rest).filter_map(async |part| event(part));
             Sse::new(events.map(Ok::<_, Error>)).keep_alive(KeepAlive::new()).into_response()
         }
@@ -145,7 +144,7 @@ fn event(part: Part) -> Option<Event> {
 /// Joins results into a response's body. It blocks while the client is behind.
 struct Output<'a> {
     api: &'a Api,
-    gives: Gives,
+    gives: Count,
     sender: &'a mpsc::Sender<Part>,
     chunk: Vec<u8>,
     has_results: bool,
@@ -155,11 +154,11 @@ struct Output<'a> {
 }
 
 impl<'a> Output<'a> {
-    fn new(api: &'a Api, gives: Gives, in_session: bool, sender: &'a mpsc::Sender<Part>) -> Self {
+    fn new(api: &'a Api, gives: Count, in_session: bool, sender: &'a mpsc::Sender<Part>) -> Self {
         Self { api, gives, sender, chunk: Vec::new(), has_results: false, in_session, spool: None }
     }
 
-    /// Gives the end of the body.
+    /// Count the end of the body.
     fn run(&mut self, request: bayou::call::Request, waits: bool) -> Result<Vec<u8>, Failure> {
         let (api, sender) = (self.api, self.sender);
         let mut sink = |result| self.push(result);
@@ -176,8 +175,8 @@ impl<'a> Output<'a> {
         done?;
         self.send_spool()?;
         self.chunk.extend_from_slice(match self.gives {
-            Gives::List(_) if self.has_results => b"\n]\n",
-            Gives::List(_) => b"[]\n",
+            Count::List if self.has_results => b"\n]\n",
+            Count::List => b"[]\n",
             _ => b"\n",
         });
         Ok(std::mem::take(&mut self.chunk))
@@ -187,13 +186,13 @@ impl<'a> Output<'a> {
     fn push(&mut self, result: String) -> Result<()> {
         match self.gives {
             _ if self.sender.is_closed() => return Err(gone()),
-            Gives::Stream(_) => return self.send(Part::More(result.into())),
-            Gives::List(_) => self.chunk.extend(if self.has_results { b",\n" } else { b"[\n" }),
+            Count::Stream => return self.send(Part::More(result.into())),
+            Count::List => self.chunk.extend(if self.has_results { b",\n" } else { b"[\n" }),
             _ => {}
         }
         self.has_results = true;
         self.chunk.extend_from_slice(result.as_bytes());
-        if self.chunk.len() < CHUNK_BYTES || !matches!(self.gives, Gives::List(_)) {
+        if self.chunk.len() < CHUNK_BYTES || self.gives != Count::List {
             return Ok(());
         }
         let chunk = std::mem::take(&mut self.chunk);

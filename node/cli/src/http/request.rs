@@ -6,7 +6,8 @@ use axum::body::{Body, HttpBody};
 use axum::extract::{FromRequestParts, Query, RawPathParams};
 use axum::http::StatusCode;
 use axum::http::request::Parts;
-use bayou::call::{Operation, Scope, limits};
+use bayou::call::route::Form;
+use bayou::call::{Operation, Scope, limits, op};
 use bayou::{Error, Result, Row, Write};
 use futures::StreamExt;
 use serde::Deserialize;
@@ -43,10 +44,10 @@ impl Head {
             // Many clients cannot send an empty header.
             session: header(SESSION_HEADER)?
                 .map(|token| if token == "new" { String::new() } else { token }),
-            guarantees: header(GUARANTEES_HEADER)?,
+            guarantees: header(GUARANTEES_HEADER)?.map(Into::into),
             ..Scope::deserialize(&values).map_err(Error::invalid)?
         };
-        for name in ["collection", "committed", "catch_up_ms", "server"] {
+        for name in Scope::FIELDS {
             values.remove(name);
         }
         Ok(Self { route, values, scope })
@@ -54,25 +55,28 @@ impl Head {
 
     /// Whether only another request or another device may be able to bring this one to an end.
     pub fn waits_for_others(&self) -> bool {
-        self.scope.catch_up_ms > 0 || self.values.get("wait") == Some(&Value::Bool(true))
+        !self.scope.catch_up_ms.duration().is_zero()
+            || self.values.get("wait") == Some(&Value::Bool(true))
     }
 
     /// Parsing a large body takes a while, so keep this off the async runtime.
     pub fn with_body(mut self, body: &str) -> Result<bayou::call::Request> {
         let in_body = |error: Error| error.at("the body");
         let text = |name: &str| self.values.get(name).and_then(Value::as_str).unwrap_or_default();
-        let write = |write: Write| Operation::Write { writes: vec![write] };
-        let operation = match self.route.name {
-            "put" => {
+        let write = |write: Write| Operation::from(op::Write { writes: vec![write] });
+        let operation = match self.route.form() {
+            Form::PutRow => {
                 let row: Row = body.parse().map_err(in_body)?;
                 write(Write::new().put(text("table"), text("key"), &row))
             }
-            "delete" => write(Write::new().delete(text("table"), text("key"))),
-            "write" if is_list(body) => Operation::Write { writes: writes(body).map_err(in_body)? },
-            "write" => write(body.parse().map_err(in_body)?),
-            name => {
+            Form::DeleteRow => write(Write::new().delete(text("table"), text("key"))),
+            Form::WriteOrList if is_list(body) => {
+                op::Write { writes: writes(body).map_err(in_body)? }.into()
+            }
+            Form::WriteOrList => write(body.parse().map_err(in_body)?),
+            Form::Declared | Form::WithoutResults => {
                 self.values.extend(body_values(self.route, body).map_err(in_body)?);
-                self.values.insert("op".into(), name.into());
+                self.values.insert("op".into(), self.route.op().into());
                 serde_json::from_value(self.values.into())
                     .map_err(|error| Error::invalid(error).at("the request"))?
             }
@@ -132,7 +136,7 @@ fn query_values(route: &Route, parts: &Parts) -> Result<Map<String, Value>> {
         Query::<Vec<(String, String)>>::try_from_uri(&parts.uri).map_err(Error::invalid)?;
     let (fields, mut values) = (route.fields(), Map::new());
     for (name, text) in pairs {
-        let value = find(&fields, Place::Query, &name).and_then(|field| parameter(field, text));
+        let value = find(fields, Place::Query, &name).and_then(|field| parameter(field, text));
         let value = value.map_err(|error| error.at("the query string"))?;
         if values.insert(name.clone(), value).is_some() {
             return Err(Error::invalid(format!("the query string has `{name}` twice")));
@@ -160,7 +164,7 @@ fn body_values(route: &Route, body: &str) -> Result<Map<String, Value>> {
     let values: Map<String, Value> = serde_json::from_str(body).map_err(Error::invalid)?;
     let fields = route.fields();
     for (name, value) in &values {
-        check_type(find(&fields, Place::Body, name)?, value)?;
+        check_type(find(fields, Place::Body, name)?, value)?;
     }
     Ok(values)
 }
@@ -168,7 +172,7 @@ fn body_values(route: &Route, body: &str) -> Result<Map<String, Value>> {
 fn find<'a>(fields: &'a [Field], place: Place, name: &str) -> Result<&'a Field> {
     let here = || fields.iter().filter(|field| field.place == place);
     here().find(|field| field.name == name).ok_or_else(|| {
-        let names: Vec<_> = here().map(|field| field.name).collect();
+        let names: Vec<_> = here().map(|field| field.name.as_str()).collect();
         let names = if names.is_empty() { "nothing".into() } else { names.join(", ") };
         Error::invalid(format!("{name:?} is unknown; here this route takes {names}"))
     })

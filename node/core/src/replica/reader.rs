@@ -35,6 +35,7 @@ pub enum View {
 
 /// A secondary index.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[cfg_attr(feature = "schema", derive(schemars::JsonSchema))]
 #[non_exhaustive]
 pub struct Index {
     /// The table that it covers.
@@ -45,6 +46,7 @@ pub struct Index {
 
 /// A merge procedure.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[cfg_attr(feature = "schema", derive(schemars::JsonSchema))]
 #[non_exhaustive]
 pub struct Procedure {
     /// The name that writes use.

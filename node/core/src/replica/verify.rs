@@ -22,6 +22,7 @@ const COPY_CACHE_BYTES: usize = 8 << 20;
 
 /// What a check of the store went through without finding a fault.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[cfg_attr(feature = "schema", derive(schemars::JsonSchema))]
 #[non_exhaustive]
 pub struct Verified {
     /// Committed rows.

@@ -11,6 +11,7 @@ use crate::{Error, Level, Replica, Result, WarningKind};
 
 /// How one replica stands.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[cfg_attr(feature = "schema", derive(schemars::JsonSchema))]
 #[non_exhaustive]
 pub struct Status {
     /// This device.
@@ -55,6 +56,7 @@ fn first_level() -> u8 {
 
 /// An open session with another replica.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[cfg_attr(feature = "schema", derive(schemars::JsonSchema))]
 #[non_exhaustive]
 pub struct Peer {
     /// The peer.

@@ -15,6 +15,7 @@ pub struct SyncId(pub(super) u64);
 
 /// What a finished sync took.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[cfg_attr(feature = "schema", derive(schemars::JsonSchema))]
 #[non_exhaustive]
 pub struct SyncReport {
     /// Bytes sent, before encryption.

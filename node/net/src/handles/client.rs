@@ -1,43 +1,47 @@
-//! What a member without a replica can do with no server in reach.
-
-use std::sync::Arc;
+//! What a member without a replica can do, beside reading and writing rows through a server.
 
 use bayou_certs::{CollectionId, DeviceId, Revocation};
-use bayou_core::{Result, Status};
+use bayou_core::{Error, Result, Status};
 
 use super::membership::Grant;
 use super::node::Node;
-use crate::machinery::node::machine::Machine;
+use crate::machinery::node::running::no_replica;
 
 /// This device as a client of one collection. Only requests use it.
-pub struct LocalClient {
-    machine: Arc<Machine>,
+pub(crate) struct LocalClient {
+    node: Node,
     collection: CollectionId,
 }
 
 impl LocalClient {
     pub(crate) fn of(node: &Node, collection: CollectionId) -> Self {
-        Self { machine: node.machine().clone(), collection }
+        Self { node: node.clone(), collection }
     }
 
-    pub(crate) fn collection(&self) -> CollectionId {
-        self.collection
+    /// The answer to whatever else is asked.
+    pub(crate) fn lacks_replica(&self) -> Error {
+        no_replica()
+    }
+
+    /// Hands the server at `address` this device's uncommitted writes.
+    pub(crate) async fn hand_in(&self, address: &str) -> Result<()> {
+        self.node.remote(&self.collection.to_string(), address)?.write_all(&[]).await.map(drop)
     }
 
     pub(crate) async fn status(&self) -> Result<Status> {
-        Ok(self.machine.client(self.collection).await?.lock().await.status())
+        Ok(self.node.machine().client(self.collection).await?.lock().await.status())
     }
 
     /// Passes this device's rights on, and gives the certificate in PEM form.
     pub(crate) async fn delegate(&self, device: DeviceId, grant: Grant) -> Result<String> {
-        let terms = grant.terms(self.machine.now_secs()?)?;
-        let client = self.machine.client(self.collection).await?;
+        let terms = grant.terms(self.node.machine().now_secs()?)?;
+        let client = self.node.machine().client(self.collection).await?;
         Ok(client.lock().await.delegate(device, &terms)?.to_pem())
     }
 
     /// Learns of a revocation in PEM form, and so stops trusting the servers that it cuts off.
     pub(crate) async fn learn(&self, revocation: &str) -> Result<()> {
-        let client = self.machine.client(self.collection).await?;
+        let client = self.node.machine().client(self.collection).await?;
         let mut client = client.lock().await;
         let revocation = Revocation::from_pem(client.certificate().root(), revocation.as_bytes())?;
         client.learn(&[revocation.bytes()])

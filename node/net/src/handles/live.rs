@@ -10,7 +10,8 @@ use serde_json::Value;
 use tokio::sync::watch;
 
 use super::collection::{Collection, parse_rows};
-use crate::machinery::writer::feeds::{Listener, Wanted};
+use crate::machinery::writer::feeds::Listener;
+pub(crate) use crate::machinery::writer::feeds::Wanted;
 
 impl Collection {
     /// A query that gives its result now, and again whenever that changes.

@@ -25,6 +25,7 @@ pub struct Node(Arc<Machine>);
 
 /// A collection that a node belongs to.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[cfg_attr(feature = "schema", derive(schemars::JsonSchema))]
 #[non_exhaustive]
 pub struct Membership {
     /// The collection's id.

@@ -15,6 +15,7 @@ use crate::machinery::storage::disk::{FileDisk, move_store};
 
 /// What [`Node::rebuild`] did.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[cfg_attr(feature = "schema", derive(schemars::JsonSchema))]
 #[non_exhaustive]
 pub struct Rebuilt {
     /// The tentative writes that were read out of the old store.

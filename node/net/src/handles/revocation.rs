@@ -9,6 +9,7 @@ use super::node::Node;
 
 /// A certificate with which a device can still reach one of this node's collections.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[cfg_attr(feature = "schema", derive(schemars::JsonSchema))]
 #[non_exhaustive]
 pub struct Access {
     /// The collection's id.
