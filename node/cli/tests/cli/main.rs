@@ -1,5 +1,6 @@
 //! The `bayou` command as its users meet it: real processes, real files, and loopback.
 
+mod advice;
 mod bad_input;
 mod bundles;
 mod conflicts;
