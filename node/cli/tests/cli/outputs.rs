@@ -63,7 +63,7 @@ fn no_output_replaces_another_nodes_store() {
     let office = primary();
     let laptop = office.admit("laptop", &[]);
     laptop.put("kept");
-    for file in ["bayou", "bayou.journal"].map(|kind| laptop.file(kind)) {
+    for file in ["bayou", "journal"].map(|kind| laptop.file(kind)) {
         for writer in writers(&office) {
             office.site.sh(&format!("{writer} {}", file.display())).fails(2, &["a node's store"]);
         }
