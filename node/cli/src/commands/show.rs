@@ -354,7 +354,7 @@ pub(super) fn event(event: &Value) -> Result<()> {
         .trim_end(),
     )?;
     if event["event"] == "alarm" {
-        output::note("`bayou status` says what to do, if anything is left to.");
+        output::note("`bayou status` says what to do, if the trouble lasts.");
     }
     Ok(())
 }

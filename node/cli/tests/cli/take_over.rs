@@ -112,3 +112,12 @@ fn a_full_bundle_from_the_winner_moves_the_loser_once_it_gives_way() {
     assert_eq!(office.status()["primary_device"], spare.id());
     assert_eq!(office.keys(), ["rival"]);
 }
+
+#[test]
+fn the_log_of_a_standoff_names_both_commands() {
+    let (_office, _spare, servers) = standoff(true);
+    for log in servers.map(|server| server.stop().stderr) {
+        assert!(log.contains("`bayou primary take-over`"), "{log}");
+        assert!(log.contains("`bayou primary give-way`"), "{log}");
+    }
+}

@@ -34,6 +34,7 @@ pub enum Reach {
 }
 
 pub(super) trait Target: Sized {
+    #[cfg_attr(not(feature = "schema"), expect(dead_code, reason = "only routes need it"))]
     const REACH: Reach;
 
     async fn find(call: Call) -> Result<Self>;

@@ -1,6 +1,7 @@
 //! The types of those fields that JSON has no type for.
 
 use std::marker::PhantomData;
+use std::str::FromStr;
 use std::time::Duration;
 
 use bayou_certs::{DeviceId, DeviceKey, Rights, parse_duration};
@@ -41,11 +42,15 @@ pub(super) fn read_if_given<T: Spelled>(text: Option<Text<T>>) -> Result<Option<
     text.as_ref().map(Text::read).transpose()
 }
 
+fn parse<T: FromStr<Err: Into<Error>>>(text: &str) -> Result<T> {
+    text.parse::<T>().map_err(Into::into)
+}
+
 macro_rules! spelled_as_from_str {
     ($($name:ty),*) => {$(
         impl Spelled for $name {
             fn read(text: &str) -> Result<Self> {
-                Ok(text.parse()?)
+                parse(text)
             }
         }
     )*};
