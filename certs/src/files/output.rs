@@ -59,8 +59,8 @@ impl Output {
         }
         if earlier.as_ref().is_some_and(|earlier| earlier.len() > 0) {
             refuse_key(path)?;
-            refuse_store(path)?;
         }
+        refuse_store(path)?;
         if is_stream {
             let stream = if is_standard_output(path) {
                 standard_output()

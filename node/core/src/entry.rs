@@ -10,6 +10,7 @@ use crate::{Receipt, Write, WriteId};
 
 /// A write with its content, as the log and the list of conflicts show it.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[cfg_attr(feature = "schema", derive(schemars::JsonSchema))]
 #[non_exhaustive]
 pub struct Entry {
     /// Its name and state.
@@ -21,6 +22,7 @@ pub struct Entry {
     pub author: DeviceId,
     /// Its updates, checks and merge; empty unless the kind is [`EntryKind::Data`].
     #[serde(flatten)]
+    #[cfg_attr(feature = "schema", schemars(skip))]
     pub write: Write,
     /// What a write of another kind says.
     #[serde(default, skip_serializing_if = "Value::is_null")]
@@ -30,11 +32,13 @@ pub struct Entry {
     pub reason: Option<String>,
     /// The entry of the list of conflicts that this write makes again.
     #[serde(default, skip_serializing_if = "Option::is_none")]
+    #[cfg_attr(feature = "schema", schemars(with = "Option<String>"))]
     pub redoes: Option<WriteId>,
 }
 
 /// What a write is about.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+#[cfg_attr(feature = "schema", derive(schemars::JsonSchema))]
 #[serde(rename_all = "snake_case")]
 #[non_exhaustive]
 pub enum EntryKind {

@@ -7,6 +7,7 @@ use crate::{Error, Level, Warning, WarningKind};
 
 /// How one replica stands.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[cfg_attr(feature = "schema", derive(schemars::JsonSchema))]
 #[non_exhaustive]
 pub struct Status {
     /// This device.
@@ -51,6 +52,7 @@ fn first_level() -> u8 {
 
 /// An open sync with another replica.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[cfg_attr(feature = "schema", derive(schemars::JsonSchema))]
 #[non_exhaustive]
 pub struct Peer {
     /// The peer.

@@ -48,9 +48,12 @@ impl Engine {
         let held = self.held_mut(id)?;
         let (of, needs) = since.map_or(Ok((id, Summary::default())), |text| {
             codec::from_text(SUMMARY_PREFIX, SUMMARY_VERSION, text, "the summary")
+                .map_err(|error| error.because(Cause::BadSummary))
         })?;
         if of != id {
-            return Err(Error::invalid("the summary is of another collection"));
+            return Err(
+                Error::invalid("the summary is of another collection").because(Cause::BadSummary)
+            );
         }
         let readers = choose_readers(&held.replica, readers)?;
         held.replica.declare_reach();

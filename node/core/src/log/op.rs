@@ -5,7 +5,7 @@ use serde::{Deserialize, Serialize};
 
 use super::ids::{Hash, Head, WriteId};
 use crate::limits::{self, at_most, check_key, check_name};
-use crate::{Error, Level, Result, codec, row};
+use crate::{Cause, Error, Level, Result, codec, row};
 
 #[derive(Debug, Serialize, Deserialize)]
 pub(crate) enum Op<'a> {
@@ -301,8 +301,9 @@ impl Draft {
     pub fn add_procedure(name: &str, source: &str) -> Result<Self> {
         // A procedure is pinned by its hash, which should not depend on the editor that saved it.
         let source = &source.replace("\r\n", "\n");
-        crate::procedure::check(source)
-            .map_err(|error| error.at(format_args!("procedure {name}")))?;
+        crate::procedure::check(source).map_err(|error| {
+            error.at(format_args!("procedure {name}")).because(Cause::BadProcedure)
+        })?;
         Self::new(&Op::AddProcedure { name, source })
     }
 

@@ -8,6 +8,7 @@ use super::ids::WriteId;
 
 /// How a write ended when it was last run.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+#[cfg_attr(feature = "schema", derive(schemars::JsonSchema))]
 #[serde(rename_all = "snake_case")]
 #[non_exhaustive]
 pub enum Outcome {
@@ -37,9 +38,11 @@ impl fmt::Display for Outcome {
 
 /// A write's state. Until it has a `csn` the write is tentative, and its outcome may change.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[cfg_attr(feature = "schema", derive(schemars::JsonSchema))]
 #[non_exhaustive]
 pub struct Receipt {
     /// The write's name, the same on every replica.
+    #[cfg_attr(feature = "schema", schemars(with = "String"))]
     pub id: WriteId,
     /// How it ended.
     pub outcome: Outcome,

@@ -24,6 +24,7 @@ use crate::{Entry, Error, ErrorKind, Outcome, Receipt, Result, Row, Write, Write
 
 /// A secondary index.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[cfg_attr(feature = "schema", derive(schemars::JsonSchema))]
 #[non_exhaustive]
 pub struct Index {
     /// The table that it covers.
@@ -34,6 +35,7 @@ pub struct Index {
 
 /// A merge procedure.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[cfg_attr(feature = "schema", derive(schemars::JsonSchema))]
 #[non_exhaustive]
 pub struct Procedure {
     /// The name that writes use.

@@ -15,6 +15,7 @@ use crate::{Disk, Error, Result};
 
 /// What a check of the store went through without finding a fault.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[cfg_attr(feature = "schema", derive(schemars::JsonSchema))]
 #[non_exhaustive]
 pub struct Verified {
     /// Committed rows.
