@@ -80,8 +80,8 @@ impl Entry {
             Ok(Op::RemoveIndex(on)) => {
                 (EntryKind::Index, json!({"remove": on.table, "columns": on.columns}))
             }
-            Ok(Op::Grant { chain }) => {
-                (EntryKind::Grant, json!({"certificate": bayou_certs::CertId::of(chain)}))
+            Ok(Op::Grant { certificate }) => {
+                (EntryKind::Grant, json!({"certificate": bayou_certs::CertId::of(certificate)}))
             }
             Ok(Op::Join) => (EntryKind::Join, Value::Null),
             Ok(Op::Retire) => (EntryKind::Retire, Value::Null),

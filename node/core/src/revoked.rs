@@ -102,8 +102,8 @@ impl Revoked {
     }
 
     /// A revocation that voids this chain, to show to its holder.
-    pub(crate) fn against(&self, chain: &Certificate) -> Option<&Revocation> {
-        self.by_id.values().find(|revocation| revocation.voids(chain))
+    pub(crate) fn against(&self, certificate: &Certificate) -> Option<&Revocation> {
+        self.by_id.values().find(|revocation| revocation.voids(certificate))
     }
 }
 
@@ -125,8 +125,8 @@ mod tests {
     #[test]
     fn more_revocations_than_a_message_lists_can_still_be_compared() {
         let world = World::new(1, 1);
-        let chain = world.replica(0).certificate().clone();
-        let any = Revocation::issue(&world.root, &world.root_key, None, &[chain]).unwrap();
+        let certificate = world.replica(0).certificate().clone();
+        let any = Revocation::issue(&world.root, &world.root_key, None, &[certificate]).unwrap();
         let ids = (0..=limits::LIST_ITEMS as u128).map(u128::to_be_bytes);
         let mut revoked =
             Revoked { by_id: ids.map(|id| (id, any.clone())).collect(), ..Revoked::default() };

@@ -64,14 +64,14 @@ pub async fn redeem(
 ) -> Result<Certificate> {
     let mut call = Call::begin(pipe, Frame::Redeem(secret)).await?;
     loop {
-        if let Frame::Welcome { root, chain } = call.next().await? {
-            let chain = Root::from_der(&root)?.verify(&chain)?;
-            if chain.root().collection() != collection {
+        if let Frame::Welcome { root, certificate } = call.next().await? {
+            let certificate = Root::from_der(&root)?.verify(&certificate)?;
+            if certificate.root().collection() != collection {
                 return Err(Error::unauthorized(
                     "wrong collection: the certificate is not of the one that the ticket names",
                 ));
             }
-            return Ok(chain);
+            return Ok(certificate);
         }
     }
 }

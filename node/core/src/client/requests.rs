@@ -137,10 +137,10 @@ impl Client {
         }
         call.send(Frame::Channel(
             0,
-            Message::Open { chain: self.saved.certificate.clone(), as_client: true },
+            Message::Open { certificate: self.saved.certificate.clone(), as_client: true },
         ))
         .await?;
-        let Message::Open { chain: certificate, .. } = self.hear(&mut call).await? else {
+        let Message::Open { certificate, .. } = self.hear(&mut call).await? else {
             return Err(out_of_turn());
         };
         call.server = Some(root.verify(&certificate).map_err(Error::unauthorized)?);

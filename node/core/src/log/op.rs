@@ -22,7 +22,7 @@ pub(crate) enum Op<'a> {
     /// Records a certificate, so that members know whom they can revoke and encrypt to.
     Grant {
         #[serde(with = "serde_bytes")]
-        chain: &'a [u8],
+        certificate: &'a [u8],
     },
     Join,
     Retire,

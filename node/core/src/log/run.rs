@@ -43,7 +43,7 @@ pub(crate) struct Opening {
 }
 
 #[derive(Serialize, Deserialize)]
-struct Content<'a> {
+struct RunBody<'a> {
     header: RunHeader,
     #[serde(borrow, deserialize_with = "codec::list")]
     ops: Vec<&'a Bytes>,
@@ -68,12 +68,12 @@ impl Run {
     ) -> Result<Self> {
         let ops = drafts.iter().map(|draft| Bytes::new(&draft.bytes)).collect();
         let level = drafts.iter().map(|draft| draft.level).max().unwrap_or_default();
-        Self::parse(collection, Seal::sign(KIND, level, collection, key, &Content { header, ops }))
+        Self::parse(collection, Seal::sign(KIND, level, collection, key, &RunBody { header, ops }))
     }
 
     pub(crate) fn parse(collection: CollectionId, bytes: Vec<u8>) -> Result<Self> {
         at_most("a run", bytes.len(), limits::RUN_BYTES)?;
-        let (Content { header, ops }, seal) = Seal::open(KIND, collection, &bytes)?;
+        let (RunBody { header, ops }, seal) = Seal::open(KIND, collection, &bytes)?;
         let (log, before) = header.link.start();
         // The bounds leave room to count on from any number or stamp without overflow.
         if ops.is_empty() || before > 1 << 62 || !(1..1 << 63).contains(&header.stamp) {

@@ -6,7 +6,7 @@ use std::rc::Rc;
 
 use rhai::{Engine, Expr, FnCallExpr, ParseErrorType, Stmt};
 
-use super::compiled::Procedure;
+use super::compiled::Compiled;
 use super::library::Function;
 use super::position::placed;
 use super::{dialect, engine, guards, rewrite, tokens};
@@ -22,7 +22,7 @@ pub(super) struct Compiler {
     /// A parsed call of each guard, since only the parser can work out a call's hash.
     guard_calls: Vec<FnCallExpr>,
     /// Oldest first.
-    cache: RefCell<Vec<Rc<Procedure>>>,
+    cache: RefCell<Vec<Rc<Compiled>>>,
 }
 
 impl Compiler {
@@ -35,7 +35,7 @@ impl Compiler {
         Self { engine, guard_calls, cache: RefCell::default() }
     }
 
-    pub fn compile(&self, source: &str) -> Result<Rc<Procedure>> {
+    pub fn compile(&self, source: &str) -> Result<Rc<Compiled>> {
         let mut cache = self.cache.borrow_mut();
         let procedure = match cache.iter().rposition(|cached| cached.source == source) {
             Some(index) => cache.remove(index),
@@ -50,7 +50,7 @@ impl Compiler {
         Ok(procedure)
     }
 
-    fn compile_anew(&self, source: &str) -> Result<Procedure> {
+    fn compile_anew(&self, source: &str) -> Result<Compiled> {
         limits::at_most("the procedure", source.len(), SOURCE_BYTES)?;
         let (parsed, compile_units) = tokens::limited(source, || {
             catch_unwind(AssertUnwindSafe(|| dialect::parse(&self.engine, source)))
@@ -62,7 +62,7 @@ impl Compiler {
             },
         )?;
         let (body, functions) = rewrite::guarded(&ast, &self.guard_calls)?;
-        Ok(Procedure { source: source.to_owned(), body, functions, compile_units })
+        Ok(Compiled { source: source.to_owned(), body, functions, compile_units })
     }
 }
 

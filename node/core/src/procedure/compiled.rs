@@ -5,7 +5,7 @@ use rhai::{AST, ImmutableString};
 /// The one variable that a procedure starts with.
 pub(super) const ARGS: &str = "args";
 
-pub(super) struct Procedure {
+pub(super) struct Compiled {
     pub source: String,
     pub body: Body,
     pub functions: Vec<Body>,

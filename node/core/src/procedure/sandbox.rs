@@ -5,7 +5,7 @@ use std::rc::Rc;
 use rhai::{Dynamic, Engine, EvalAltResult, ImmutableString, Scope};
 use scoped_tls_hkt::{ReborrowMut, scoped_thread_local};
 
-use super::compiled::{Body, Procedure};
+use super::compiled::{Body, Compiled};
 use super::merge_data::MergeData;
 use crate::budget::Budget;
 use crate::{Error, limits};
@@ -80,7 +80,7 @@ pub(super) struct Tally {
     pub longest_string: usize,
     /// The most of [`STACK_LEVELS`] that the body and the calls in progress can use.
     pub depth: usize,
-    pub procedure: Rc<Procedure>,
+    pub procedure: Rc<Compiled>,
     /// Tells a panic in the data from one in Rhai.
     pub in_data: bool,
 }
@@ -202,7 +202,7 @@ pub(super) fn descend(room: usize) -> CallResult<usize> {
 }
 
 impl Tally {
-    pub fn new(procedure: Rc<Procedure>) -> Self {
+    pub fn new(procedure: Rc<Compiled>) -> Self {
         // No literal is longer than the source.
         let longest_string = procedure.source.len();
         Self { fatal: None, longest_string, depth: procedure.body.depth, procedure, in_data: false }

@@ -13,7 +13,7 @@ mod switch;
 
 pub(crate) use self::differences::{Difference, Differences, not_made_good};
 pub(crate) use self::lost::{Losses, list_stranded};
-pub(crate) use self::old_store::{OldStore, Signed, each_readable};
+pub(crate) use self::old_store::{OldStore, SignedKind, each_readable};
 pub(crate) use self::replay::replay_rival;
 pub(crate) use self::rivals::{Rivals, standoff_error};
 pub(crate) use self::stakes::Stakes;

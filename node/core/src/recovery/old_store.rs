@@ -24,13 +24,13 @@ pub(crate) struct OldStore {
 
 /// A kind of signed entry.
 #[derive(Clone, Copy)]
-pub(crate) enum Signed {
+pub(crate) enum SignedKind {
     Revocation,
     Block,
     Run,
 }
 
-impl Signed {
+impl SignedKind {
     /// In the order in which they must be taken.
     const ALL: [Self; 3] = [Self::Revocation, Self::Block, Self::Run];
 
@@ -94,11 +94,15 @@ impl OldStore {
     /// Hands over each signed entry, from the tables or else from any page, and from the journal.
     ///
     /// `take` says whether all that an entry follows was there. This says whether there was no gap at all.
-    pub(crate) fn each_signed(&self, mut take: impl FnMut(Signed, &[u8]) -> Result<bool>) -> bool {
-        let file =
-            self.file().filter(|file| Signed::ALL.iter().all(|kind| kind.each_in(file, |_| {})));
+    pub(crate) fn each_signed(
+        &self,
+        mut take: impl FnMut(SignedKind, &[u8]) -> Result<bool>,
+    ) -> bool {
+        let file = self
+            .file()
+            .filter(|file| SignedKind::ALL.iter().all(|kind| kind.each_in(file, |_| {})));
         let is_signed = |key: &[u8], value: &[u8]| {
-            Signed::ALL.iter().any(|kind| kind.fits_key(key) && kind.fits_value(value))
+            SignedKind::ALL.iter().any(|kind| kind.fits_key(key) && kind.fits_value(value))
         };
         let leaves = file
             .is_none()
@@ -106,7 +110,7 @@ impl OldStore {
         let journal = journal_entries(&*self.disk).inspect_err(warn_unreadable);
         let (journal, has_gap) = journal.unwrap_or((Default::default(), true));
         let mut is_whole = file.is_some() && !has_gap;
-        for kind in Signed::ALL {
+        for kind in SignedKind::ALL {
             let mut take = |value: Result<&[u8]>| {
                 let taken = value.and_then(|value| take(kind, value));
                 is_whole &= taken.inspect_err(warn_unreadable) == Ok(true);

@@ -349,7 +349,7 @@ fn record_grant(txn: &mut Txn, certificate: &Certificate) -> Result<()> {
     if txn.data().state.has(&cell::device(certificate.device()))? && !txn.is_committing() {
         return txn.record_renewal(certificate);
     }
-    txn.author(&[Draft::new(&Op::Grant { chain: certificate.bytes() })?]).map(drop)
+    txn.author(&[Draft::new(&Op::Grant { certificate: certificate.bytes() })?]).map(drop)
 }
 
 fn save_invitation(txn: &mut Txn, secret: &[u8; 16], invitation: &Invitation) -> Result<()> {

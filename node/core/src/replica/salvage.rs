@@ -16,7 +16,7 @@ use crate::log::loss::Loss;
 use crate::log::run::Run;
 use crate::panics::unpanicked;
 use crate::pending::StoredRun;
-use crate::recovery::{Differences, Losses, OldStore, Signed, Stakes, each_readable};
+use crate::recovery::{Differences, Losses, OldStore, SignedKind, Stakes, each_readable};
 use crate::state::cell::{self, LogRecord};
 use crate::{Disk, Error, Result, codec};
 
@@ -49,9 +49,9 @@ impl Replica {
         let (before, openings) = (count(self), self.openings());
         let old = OldStore::open(old, self.root(), self.device().cache_bytes);
         let is_whole = old.each_signed(|kind, bytes| match kind {
-            Signed::Revocation => self.salvage_revocation(bytes),
-            Signed::Block => self.salvage_block(bytes),
-            Signed::Run => self.salvage_run(bytes),
+            SignedKind::Revocation => self.salvage_revocation(bytes),
+            SignedKind::Block => self.salvage_block(bytes),
+            SignedKind::Run => self.salvage_run(bytes),
         });
         let mut salvaged = Salvaged {
             kept_writes: count(self).saturating_sub(before),

@@ -6,7 +6,7 @@ mod parser;
 use self::parser::Parser;
 use super::expr::{Column, Expr, Select, SortBy, SortTerm};
 use super::scalar::Scalar;
-use super::tokens::{self, Kind, Token};
+use super::tokens::{self, Kind, Lexeme};
 use crate::Result;
 use crate::limits::{SOURCE_BYTES, at_most, check_name};
 use crate::row::text::write_string;
@@ -88,7 +88,7 @@ impl Parser<'_> {
         let value = self.expression()?;
         let written = &self.tokens[from..self.at];
         let name = if matches!(value, Expr::Key | Expr::Field(_)) && !first.is("(") {
-            written.iter().map(Token::content).collect()
+            written.iter().map(Lexeme::content).collect()
         } else {
             let last = written[written.len() - 1];
             self.sql[first.start..last.start + last.text.len()].to_owned()
@@ -124,7 +124,7 @@ impl Parser<'_> {
         }
         self.select.table = self.advance().content();
         check_name("the table's name", &self.select.table).map_err(|e| self.error(token, e))?;
-        let is_join = |token: Token<'_>| token.is(",") || token.is_any(JOIN_WORDS);
+        let is_join = |token: Lexeme<'_>| token.is(",") || token.is_any(JOIN_WORDS);
         let next = self.peek();
         let feature = match next {
             _ if is_join(next) => "JOIN",

@@ -34,7 +34,7 @@ pub(super) fn select(
         return Ok(());
     }
     let plan = plan::choose(select, &constants, source, budget)?;
-    let run = Run { select, constants, plan, offset, end: offset.saturating_add(limit) };
+    let run = Execution { select, constants, plan, offset, end: offset.saturating_add(limit) };
     let wants_key_order = select
         .order
         .first()
@@ -64,7 +64,7 @@ fn count(
     Ok((integer >= 0).then(|| usize::try_from(integer).unwrap_or(usize::MAX)))
 }
 
-struct Run<'a> {
+struct Execution<'a> {
     select: &'a Select,
     constants: Constants,
     plan: Plan,
@@ -73,7 +73,7 @@ struct Run<'a> {
     end: usize,
 }
 
-impl Run<'_> {
+impl Execution<'_> {
     fn reads_in_key_order(&self) -> bool {
         !matches!(self.plan, Plan::Index(..))
     }

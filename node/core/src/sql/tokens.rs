@@ -30,14 +30,14 @@ pub(super) enum Kind {
 }
 
 #[derive(Clone, Copy, Debug)]
-pub(super) struct Token<'a> {
+pub(super) struct Lexeme<'a> {
     pub kind: Kind,
     pub text: &'a str,
     pub start: usize,
     is_keyword: bool,
 }
 
-impl Token<'_> {
+impl Lexeme<'_> {
     /// Whether this is the given keyword or symbol.
     pub(super) fn is(&self, text: &str) -> bool {
         self.text.eq_ignore_ascii_case(text)
@@ -70,7 +70,7 @@ impl Token<'_> {
 }
 
 /// The tokens of `sql`, the last of which is [`Kind::End`].
-pub(super) fn split(sql: &str) -> Result<Vec<Token<'_>>> {
+pub(super) fn split(sql: &str) -> Result<Vec<Lexeme<'_>>> {
     let mut tokenizer = Tokenizer::new();
     let (mut tokens, mut start) = (Vec::new(), 0);
     while start < sql.len() {
@@ -81,11 +81,11 @@ pub(super) fn split(sql: &str) -> Result<Vec<Token<'_>>> {
             let text = &sql[start..start + length];
             let kind = kind_of(token_type, text);
             let is_keyword = kind == Kind::Word && token_type != TokenType::TK_ID;
-            tokens.push(Token { kind, text, start, is_keyword });
+            tokens.push(Lexeme { kind, text, start, is_keyword });
         }
         start += length;
     }
-    tokens.push(Token { kind: Kind::End, text: "", start, is_keyword: false });
+    tokens.push(Lexeme { kind: Kind::End, text: "", start, is_keyword: false });
     Ok(tokens)
 }
 

@@ -117,7 +117,7 @@ fn judge_op<T: Readable>(
 ) -> Result<Verdict> {
     match op {
         Op::Data(data) => return judge_data(workspace, data, size),
-        Op::Grant { chain } => drop(authority.certificate.root().verify(chain)?),
+        Op::Grant { certificate } => drop(authority.certificate.root().verify(certificate)?),
         Op::AddIndex(index)
             if workspace.get(&cell::index(index.table, &index.columns))?.is_none()
                 && workspace.count_tag(cell::INDEX)? >= limits::INDEXES =>
@@ -315,7 +315,9 @@ fn apply_op<T: Readable>(workspace: &mut Workspace<T>, write: &Subject, op: &Op)
         Op::RemoveProcedure { name } => workspace.set(cell::procedure_name(name), None),
         Op::AddIndex(index) => workspace.set(cell::index(index.table, &index.columns), Some(&[])),
         Op::RemoveIndex(index) => workspace.set(cell::index(index.table, &index.columns), None),
-        Op::Grant { chain } => workspace.set(cell::certificate(CertId::of(chain)), Some(chain)),
+        Op::Grant { certificate } => {
+            workspace.set(cell::certificate(CertId::of(certificate)), Some(certificate))
+        }
         Op::Join => workspace.set(cell::device(write.author), Some(cell::JOINED)),
         Op::Retire => workspace.set(cell::device(write.author), Some(cell::RETIRED)),
         Op::Dismiss(id) => workspace.dismiss(*id)?,

@@ -8,7 +8,7 @@ use redb::{BackendError, StorageBackend};
 use crate::Error;
 
 #[derive(Debug, Default)]
-pub(super) struct Health {
+pub(super) struct FileHealth {
     /// redb refuses all work after an I/O error, until it is opened again.
     pub broken: AtomicBool,
     /// A reader writes pages out to make room, and goes on if that fails. So a failed write breaks
@@ -22,7 +22,7 @@ pub(super) struct Health {
 #[derive(Debug)]
 pub(super) struct Watched {
     pub file: Box<dyn StorageBackend>,
-    pub health: Arc<Health>,
+    pub health: Arc<FileHealth>,
 }
 
 /// The flag in redb's header that is set from opening a file until closing it cleanly.

@@ -8,8 +8,8 @@ use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
 use redb::{Database, Durability, ReadableDatabase, StorageBackend, TableDefinition};
 
-use super::backend::{Health, Watched, disk_error, storage_error};
-use super::journal::{Change, Changes, Journal, Place};
+use super::backend::{FileHealth, Watched, disk_error, storage_error};
+use super::journal::{Edit, Edits, Journal, Place};
 use super::names::{self, local};
 use super::table::{self, Table, Writable};
 use super::txn::{ReadTxn, Tables, WriteTxn};
@@ -30,7 +30,7 @@ pub(crate) struct Store<M> {
     /// Held to write, to reopen and to close. Taken before `open`.
     writer: Mutex<Writer>,
     open: Mutex<Open<M>>,
-    health: Arc<Health>,
+    health: Arc<FileHealth>,
     /// Whether it was found not closed cleanly, and without its journal.
     missed_journal: AtomicBool,
 }
@@ -212,7 +212,7 @@ impl<M> Store<M> {
             return Ok(());
         }
         let txn = begin_write(lock(&self.open).database()?)?;
-        txn.changes.replace(Changes::bulk());
+        txn.changes.replace(Edits::bulk());
         self.commit(writer, txn)?;
         writer.journal.as_mut().map_or(Ok(()), Journal::truncate)
     }
@@ -280,7 +280,7 @@ pub(crate) fn journal_entries(disk: &dyn Disk) -> Result<(Entries, bool)> {
     let Some(file) = disk.open_journal().map_err(disk_error)? else { return Ok((entries, false)) };
     let (changes, has_gap) = Journal::open(file, 0)?.every_change()?;
     for change in changes.iter() {
-        let Change { table, key, value } = change?;
+        let Edit { table, key, value } = change?;
         if let Some(value) = value.and_then(|sealed| table::unsealed(key, sealed)) {
             entries.entry((table.into(), key.to_vec())).or_default().push(value.to_vec());
         }
@@ -354,7 +354,7 @@ fn replay(journal: &Journal, database: &Database) -> Result<()> {
     let Some(place) = place else { return Ok(()) };
     let (changes, end) = journal.backlog(place)?;
     for change in changes.iter() {
-        let Change { table, key, value } = change?;
+        let Edit { table, key, value } = change?;
         let mut table = txn
             .raw
             .open_table(TableDefinition::<&[u8], &[u8]>::new(table))

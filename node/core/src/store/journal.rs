@@ -52,7 +52,7 @@ impl Place {
 
 /// One entry as a transaction left it.
 #[derive(Serialize, Deserialize)]
-pub(super) struct Change<'a> {
+pub(super) struct Edit<'a> {
     pub table: &'a str,
     pub key: &'a Bytes,
     #[serde(borrow)]
@@ -61,14 +61,14 @@ pub(super) struct Change<'a> {
 
 /// Encoded changes, in order.
 #[derive(Default)]
-pub(super) struct Changes {
+pub(super) struct Edits {
     bytes: Vec<u8>,
     count: usize,
     /// There are more than a record holds, and none are kept.
     is_bulk: bool,
 }
 
-impl Changes {
+impl Edits {
     pub(super) fn bulk() -> Self {
         Self { is_bulk: true, ..Self::default() }
     }
@@ -78,7 +78,7 @@ impl Changes {
             *self = Self::bulk();
             return;
         }
-        let change = Change { table, key: Bytes::new(key), value: value.map(Bytes::new) };
+        let change = Edit { table, key: Bytes::new(key), value: value.map(Bytes::new) };
         self.bytes = codec::encode_onto(std::mem::take(&mut self.bytes), &change);
         self.count += 1;
         if self.bytes.len() > RECORD_BYTES {
@@ -90,7 +90,7 @@ impl Changes {
         !self.is_bulk && self.count == 0
     }
 
-    pub(super) fn iter(&self) -> impl Iterator<Item = Result<Change<'_>>> {
+    pub(super) fn iter(&self) -> impl Iterator<Item = Result<Edit<'_>>> {
         let mut rest = self.bytes.as_slice();
         std::iter::from_fn(move || {
             let taken = postcard::take_from_bytes(Some(rest).filter(|rest| !rest.is_empty())?);
@@ -132,8 +132,8 @@ impl Journal {
 
     /// The changes of every record that can be read, of whatever round, and whether there are signs
     /// of one that cannot. A last record that a crash tore is such a sign too.
-    pub(super) fn every_change(&self) -> Result<(Changes, bool)> {
-        let (mut bytes, mut changes) = (self.read()?, Changes::default());
+    pub(super) fn every_change(&self) -> Result<(Edits, bool)> {
+        let (mut bytes, mut changes) = (self.read()?, Edits::default());
         if let Some((first, ..)) = record(&bytes) {
             mend_from_spare(&mut bytes, first);
         }
@@ -154,10 +154,10 @@ impl Journal {
     }
 
     /// The changes of the records from `place` on, which it makes sure are on disk, and the place after.
-    pub(super) fn backlog(&self, place: Place) -> Result<(Changes, Place)> {
+    pub(super) fn backlog(&self, place: Place) -> Result<(Edits, Place)> {
         let mut bytes = self.read()?;
         let spare = mend_from_spare(&mut bytes, place);
-        let (mut changes, mut end, mut rest) = (Changes::default(), place, bytes.as_slice());
+        let (mut changes, mut end, mut rest) = (Edits::default(), place, bytes.as_slice());
         let mut expected = Place { number: 0, ..place };
         while let Some((body, after)) = record(rest)
             .and_then(|(found, body, after)| (found == expected).then_some((body, after)))
@@ -196,7 +196,7 @@ impl Journal {
     }
 
     /// Where these changes would go, if there is room.
-    pub(super) fn place_for(&self, changes: &Changes) -> Option<Place> {
+    pub(super) fn place_for(&self, changes: &Edits) -> Option<Place> {
         let round = self.round.as_ref()?;
         let size = (HEADER_BYTES + changes.bytes.len() + CHECKSUM_BYTES) as u64;
         let fits = !changes.is_bulk
@@ -206,7 +206,7 @@ impl Journal {
     }
 
     /// Writes changes that have a [place](Self::place_for). They are on disk when this returns `Ok`.
-    pub(super) fn append(&mut self, changes: &Changes) -> Result<()> {
+    pub(super) fn append(&mut self, changes: &Edits) -> Result<()> {
         let Round { next, bytes: start, changes: count } =
             self.round.take().expect("the changes have a place");
         let (number, length) =

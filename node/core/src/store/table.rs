@@ -8,7 +8,7 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 
 use super::backend::storage_error;
-use super::journal::Changes;
+use super::journal::Edits;
 use crate::panics::in_redb;
 use crate::{Error, Result, codec};
 
@@ -18,11 +18,11 @@ pub(crate) type ReadOnly = redb::ReadOnlyTable<Raw, Raw>;
 pub(crate) struct Writable<'txn> {
     raw: redb::Table<'txn, Raw, Raw>,
     /// What the transaction has done to all of its tables, for the journal.
-    changes: &'txn RefCell<Changes>,
+    changes: &'txn RefCell<Edits>,
 }
 
 impl<'txn> Writable<'txn> {
-    pub(super) fn new(raw: redb::Table<'txn, Raw, Raw>, changes: &'txn RefCell<Changes>) -> Self {
+    pub(super) fn new(raw: redb::Table<'txn, Raw, Raw>, changes: &'txn RefCell<Edits>) -> Self {
         Self { raw, changes }
     }
 }
@@ -199,7 +199,7 @@ impl Table<Writable<'_>> {
 
     /// Has the whole transaction saved as a checkpoint.
     pub(crate) fn bypass_journal(&mut self) {
-        self.access.changes.replace(Changes::bulk());
+        self.access.changes.replace(Edits::bulk());
     }
 
     pub(crate) fn clear(&mut self) -> Result<()> {

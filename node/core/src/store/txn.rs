@@ -5,7 +5,7 @@ use std::cell::RefCell;
 use redb::{ReadTransaction, WriteTransaction};
 
 use super::backend::storage_error;
-use super::journal::Changes;
+use super::journal::Edits;
 use super::names;
 use super::table::{Definition, ReadOnly, Readable, Table, Writable};
 use crate::panics::in_redb;
@@ -28,7 +28,7 @@ pub(crate) struct ReadTxn(pub(super) ReadTransaction);
 /// Notes every change that its tables make, so nobody has to say whether there is anything to save.
 pub(crate) struct WriteTxn {
     pub(super) raw: WriteTransaction,
-    pub(super) changes: RefCell<Changes>,
+    pub(super) changes: RefCell<Edits>,
 }
 
 impl Tables for ReadTxn {

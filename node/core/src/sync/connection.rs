@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 
 use bayou_certs::{Certificate, DeviceId, Rights};
 
-use super::exchange::{Exchange, Progress, revocation_replies};
+use super::exchange::{Exchange, Transferred, revocation_replies};
 use super::liveness::{Due, Liveness};
 use super::output::Output;
 use super::pace::{OtherExchanges, Pace};
@@ -124,7 +124,7 @@ impl Connection {
         self.send(
             index,
             Message::Open {
-                chain: replica.certificate().bytes().to_vec().into(),
+                certificate: replica.certificate().bytes().to_vec().into(),
                 as_client: false,
             },
         );
@@ -294,7 +294,7 @@ impl Connection {
             if let Some(certificate) = replica.redeem(secret, self.info.peer)? {
                 let welcome = Frame::Welcome {
                     root: certificate.root().der().to_vec().into(),
-                    chain: certificate.bytes().to_vec().into(),
+                    certificate: certificate.bytes().to_vec().into(),
                 };
                 welcome.append_to(&mut self.outbox);
                 self.ending = Some(Ok(()));
@@ -324,7 +324,7 @@ impl Connection {
                 let awaited = self.exchange(index).and_then(Exchange::awaited_refusal);
                 self.close_channel(index, awaited.unwrap_or_else(|| peers_reason(&error)), around);
             }
-            (ChannelState::Greeted, Message::Open { chain: certificate, as_client }) => {
+            (ChannelState::Greeted, Message::Open { certificate, as_client }) => {
                 self.open(index, &certificate, as_client, around)?
             }
             (ChannelState::Replica(exchange), message) => {
@@ -520,7 +520,7 @@ impl Connection {
 
     fn report_progress(&mut self, index: usize, around: &mut Surroundings) {
         let long_bytes = LONG_TRANSFER_PIECES * self.pace.sizes.piece as u64;
-        if let Some(Progress { is_sending: sending, done, total }) =
+        if let Some(Transferred { is_sending: sending, done, total }) =
             self.exchange_mut(index).and_then(Exchange::take_progress)
             && total >= long_bytes
         {

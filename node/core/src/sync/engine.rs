@@ -394,10 +394,10 @@ impl Engine {
     }
 
     fn advance_syncs(&mut self) {
-        let mut levelled = BTreeMap::new();
+        let mut converged = BTreeMap::new();
         self.syncs.retain(|id, sync| {
             let Some(result) =
-                sync.advance(self.connections.get_mut(&sync.connection), &mut levelled)
+                sync.advance(self.connections.get_mut(&sync.connection), &mut converged)
             else {
                 return true;
             };

@@ -4,7 +4,7 @@ use std::collections::VecDeque;
 
 use bayou_certs::Certificate;
 
-use super::leveller::{Leveller, Outlook};
+use super::convergence::{Convergence, Outlook};
 use super::pace::{OtherExchanges, Pace};
 use super::puller::{Puller, Versions};
 use super::sender::Sending;
@@ -27,10 +27,10 @@ pub(super) struct Exchange {
     revocations: Revocations,
     puller: Puller,
     sending: Sending,
-    leveller: Leveller,
+    convergence: Convergence,
     /// Once this is set, the exchange takes nothing more, and sends only `replies`.
     refusal: Option<Refusal>,
-    progress: Option<Progress>,
+    progress: Option<Transferred>,
     /// Snapshots sent or switched to.
     snapshots: u64,
 }
@@ -59,7 +59,7 @@ enum Refusal {
 }
 
 /// How far a transfer has come, in bytes.
-pub(super) struct Progress {
+pub(super) struct Transferred {
     pub is_sending: bool,
     pub done: u64,
     pub total: u64,
@@ -75,7 +75,7 @@ impl Exchange {
             revocations: Revocations::Fetched(ShortHash::default()),
             puller: Puller::default(),
             sending: Sending::default(),
-            leveller: Leveller::default(),
+            convergence: Convergence::default(),
             refusal: None,
             progress: None,
             snapshots: 0,
@@ -94,15 +94,15 @@ impl Exchange {
         &self.puller
     }
 
-    pub(super) fn leveller(&mut self) -> &mut Leveller {
-        &mut self.leveller
+    pub(super) fn convergence(&mut self) -> &mut Convergence {
+        &mut self.convergence
     }
 
     pub(super) fn snapshots(&self) -> u64 {
         self.snapshots
     }
 
-    pub(super) fn take_progress(&mut self) -> Option<Progress> {
+    pub(super) fn take_progress(&mut self) -> Option<Transferred> {
         self.progress.take()
     }
 
@@ -150,9 +150,9 @@ impl Exchange {
                 self.puller.take_done(held)?;
                 finish_upgrade(held, &peer?.commit)?;
             }
-            Message::Flush(round) => self.leveller.take_flush(round, peer?),
+            Message::Flush(round) => self.convergence.take_flush(round, peer?),
             Message::Flushed { round, complete } => {
-                self.leveller.take_flushed(round, complete, peer?)
+                self.convergence.take_flushed(round, complete, peer?)
             }
             Message::Standoff(stakes) => {
                 held.replica.note_holdout(self.certificate.device(), stakes)?;
@@ -205,7 +205,7 @@ impl Exchange {
             None => {}
         }
         if self.puller.is_pulling() {
-            self.progress = Some(Progress { is_sending: false, done, total });
+            self.progress = Some(Transferred { is_sending: false, done, total });
         }
         Ok(())
     }
@@ -297,7 +297,7 @@ impl Exchange {
         if let Some(request) = self.request(held, pace, others)? {
             return Ok(Some(request));
         }
-        // A wait for the two to be level must end in the refusal, which says why they cannot be.
+        // A wait for the two to hold the same must end in the refusal, which says why they cannot.
         if !is_left_behind && let Some(flush) = self.next_flush(&held.replica)? {
             return Ok(Some(flush));
         }
@@ -307,7 +307,7 @@ impl Exchange {
     fn next_bulk(&mut self, held: &mut Held, pace: Pace) -> Result<Option<Message>> {
         let message = self.sending.next(held, pace, self.peer_reach())?;
         if let Some(Message::Piece(Piece { progress: (done, total), .. })) = message {
-            self.progress = Some(Progress { is_sending: true, done, total });
+            self.progress = Some(Transferred { is_sending: true, done, total });
         }
         Ok(message)
     }
@@ -363,10 +363,10 @@ impl Exchange {
             // The peer may have dropped part of the goal since, as the losing side of a fork.
             Ok(Some(!peer.ok_or_else(out_of_turn)?.summary.exceeds(replica)?))
         };
-        self.leveller.poll(&Outlook {
+        self.convergence.poll(&Outlook {
             has_reached: &has_reached,
             versions: (replica.version(), peer.map_or(0, |peer| peer.version)),
-            is_level: &|| peer.map(|peer| &peer.summary) == own,
+            is_same: &|| peer.map(|peer| &peer.summary) == own,
         })
     }
 }

@@ -8,9 +8,9 @@
 //! both ends hold, and between two replicas a channel carries an *exchange*.
 
 mod connection;
+mod convergence;
 mod engine;
 mod exchange;
-mod leveller;
 mod liveness;
 mod output;
 mod pace;

@@ -16,7 +16,7 @@ pub(super) type Versions = ((u64, u64), u64);
 
 #[derive(Default)]
 pub(super) struct Puller {
-    state: State,
+    state: PullState,
     /// What was last compared. Until that changes, a pull would bring nothing new.
     compared: Option<Versions>,
     /// A commit notice has failed, so the next pull asks for none.
@@ -28,7 +28,7 @@ pub(super) struct Puller {
 }
 
 #[derive(Clone, Copy, Default)]
-enum State {
+enum PullState {
     #[default]
     Idle,
     /// A pull is wanted, and held back for another exchange's.
@@ -42,15 +42,15 @@ enum State {
 impl Puller {
     /// Whether a pull has not been answered with `Done`.
     pub(super) fn is_pulling(&self) -> bool {
-        matches!(self.state, State::Pulling { .. } | State::Stopping)
+        matches!(self.state, PullState::Pulling { .. } | PullState::Stopping)
     }
 
     pub(super) fn is_idle(&self) -> bool {
-        matches!(self.state, State::Idle)
+        matches!(self.state, PullState::Idle)
     }
 
     pub(super) fn is_waiting(&self) -> bool {
-        matches!(self.state, State::Waiting { .. })
+        matches!(self.state, PullState::Waiting { .. })
     }
 
     /// Whether it has taken all that the peer had at these versions.
@@ -64,7 +64,7 @@ impl Puller {
 
     /// Until when this pull holds back the others.
     pub(super) fn lively_until_ms(&self) -> Option<u64> {
-        if let State::Pulling { lively_until_ms, .. } = self.state {
+        if let PullState::Pulling { lively_until_ms, .. } = self.state {
             Some(lively_until_ms)
         } else {
             None
@@ -73,7 +73,7 @@ impl Puller {
 
     /// When the pull that is held back may start. A slow link gives a fast one the first try.
     pub(super) fn next_pull_ms(&self, others: OtherExchanges) -> Option<u64> {
-        let State::Waiting { since_ms } = self.state else { return None };
+        let PullState::Waiting { since_ms } = self.state else { return None };
         let head_start = if others.has_faster_twin { Pace::FAST.patience_ms } else { 0 };
         Some(others.pull_from_ms.min(since_ms + others.longest_wait_ms).max(since_ms + head_start))
     }
@@ -109,18 +109,18 @@ impl Puller {
             && !peer.commit.outranks(&replica.last_commit())
         {
             (self.compared, self.state, self.wants_whole_runs) =
-                (Some(versions), State::Idle, false);
+                (Some(versions), PullState::Idle, false);
             self.forked.clear();
             return Ok(None);
         }
         if self.is_idle() {
-            self.state = State::Waiting { since_ms: now_ms };
+            self.state = PullState::Waiting { since_ms: now_ms };
         }
         if is_held_back(self, others) {
             return Ok(None);
         }
         self.compared = Some(versions);
-        self.state = State::Pulling { lively_until_ms: now_ms + pace.lively_ms, bytes: 0 };
+        self.state = PullState::Pulling { lively_until_ms: now_ms + pace.lively_ms, bytes: 0 };
         let mut pull = resuming_pull(replica)?;
         (pull.wants, pull.whole_runs) = (wants, self.wants_whole_runs);
         Ok(Some(Message::Pull(pull)))
@@ -150,7 +150,7 @@ impl Puller {
         if known != (self.wants_whole_runs, self.forked.len()) {
             self.compared = None;
         }
-        if let State::Pulling { lively_until_ms, bytes } = &mut self.state {
+        if let PullState::Pulling { lively_until_ms, bytes } = &mut self.state {
             *bytes += piece_bytes.max(delivery.plain_bytes);
             if *bytes >= pace.lively_bytes {
                 (*bytes, *lively_until_ms) = (0, held.replica.host().elapsed_ms() + pace.lively_ms);
@@ -162,20 +162,20 @@ impl Puller {
     /// The message that ends the pull early, unless there is none to end.
     pub(super) fn stop(&mut self) -> Option<Message> {
         self.lively_until_ms()?;
-        self.state = State::Stopping;
+        self.state = PullState::Stopping;
         Some(Message::Stop)
     }
 
     /// Forgets the pull, since the exchange is about to be refused.
     pub(super) fn give_up(&mut self) {
-        self.state = State::Idle;
+        self.state = PullState::Idle;
     }
 
     pub(super) fn take_done(&mut self, held: &mut Held) -> Result<()> {
         if !self.is_pulling() {
             return Err(out_of_turn());
         }
-        self.state = State::Idle;
+        self.state = PullState::Idle;
         let is_cut_short = std::mem::take(&mut self.receives_snapshot);
         self.wind_up(held, is_cut_short)
     }

@@ -10,7 +10,7 @@ use crate::Result;
 pub(super) struct Syncing {
     pub connection: ConnectionId,
     index: usize,
-    /// The exchange's count of snapshots when it was asked to level, once it has been.
+    /// The exchange's count of snapshots when it was asked to converge, once it has been.
     snapshots_before: Option<u64>,
     bytes_before: (u64, u64),
 }
@@ -25,11 +25,11 @@ impl Syncing {
         }
     }
 
-    /// The result, once there is one. `levelled` shares an exchange's among all who wait on it.
+    /// The result, once there is one. `converged` shares an exchange's among all who wait on it.
     pub(super) fn advance(
         &mut self,
         connection: Option<&mut Connection>,
-        levelled: &mut BTreeMap<(ConnectionId, usize), Option<Result<()>>>,
+        converged: &mut BTreeMap<(ConnectionId, usize), Option<Result<()>>>,
     ) -> Option<Result<SyncReport>> {
         let Some(connection) = connection else { return Some(Err(Connection::closed_early())) };
         let (sent, received) = connection.bytes_moved();
@@ -39,13 +39,13 @@ impl Syncing {
             return connection.why_no_exchange(self.index).map(Err);
         }
         let exchange = connection.exchange_mut(self.index)?;
-        let result = levelled
+        let result = converged
             .entry((self.connection, self.index))
-            .or_insert_with(|| exchange.leveller().take_result())
+            .or_insert_with(|| exchange.convergence().take_result())
             .clone();
         let Some(before) = self.snapshots_before else {
             self.snapshots_before = Some(exchange.snapshots());
-            exchange.leveller().begin();
+            exchange.convergence().begin();
             return None;
         };
         Some(result?.map(|()| SyncReport {

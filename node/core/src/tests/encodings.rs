@@ -77,7 +77,7 @@ fn ops() -> Vec<Op<'static>> {
         Op::RemoveProcedure { name: "p" },
         Op::AddIndex(index()),
         Op::RemoveIndex(index()),
-        Op::Grant { chain: &[1] },
+        Op::Grant { certificate: &[1] },
         Op::Join,
         Op::Retire,
         Op::Dismiss(id),
@@ -109,14 +109,14 @@ fn frames() -> Vec<Frame> {
         Frame::Pong,
         Frame::Goodbye(Error::invalid("why")),
         Frame::Redeem([1; 16]),
-        Frame::Welcome { root: bytes(1), chain: bytes(2) },
+        Frame::Welcome { root: bytes(1), certificate: bytes(2) },
         Frame::Channel(1, Message::Done),
     ]
 }
 
 fn messages() -> Vec<Message> {
     vec![
-        Message::Open { chain: bytes(1), as_client: true },
+        Message::Open { certificate: bytes(1), as_client: true },
         Message::Refused { error: Error::unauthorized("why"), revocation: Some(bytes(1)) },
         Message::Summary {
             commit: COMMIT,

@@ -47,7 +47,7 @@ impl Rogue {
         rogue.say(hello)?;
         rogue.say(Frame::Channel(
             0,
-            Message::Open { chain: chain.to_vec().into(), as_client: false },
+            Message::Open { certificate: chain.to_vec().into(), as_client: false },
         ))?;
         rogue
             .say(Frame::Channel(0, Summary::default().change_from(&Summary::default())))

@@ -111,7 +111,7 @@ impl Inbox {
         Ok(Delivery { plain_bytes: plain.len(), ..delivery })
     }
 
-    /// Saves an unfinished parcel, for any later session or bundle to go on with.
+    /// Saves an unfinished parcel, for any later exchange or bundle to go on with.
     pub(crate) fn keep(&mut self, replica: &mut Replica) -> Result<()> {
         let Some((id, bytes)) = self.partial.take() else { return Ok(()) };
         replica.keep_progress(|records| {

@@ -35,7 +35,7 @@ pub(crate) enum Frame {
     Redeem([u8; 16]),
     Welcome {
         root: ByteBuf,
-        chain: ByteBuf,
+        certificate: ByteBuf,
     },
     /// For the collection at this index of the sender's tags.
     Channel(u16, Message),
@@ -45,7 +45,7 @@ pub(crate) enum Frame {
 pub(crate) enum Message {
     /// The dialer sends its certificate first, and the other side answers only a good one.
     Open {
-        chain: ByteBuf,
+        certificate: ByteBuf,
         as_client: bool,
     },
     Refused {
@@ -288,7 +288,7 @@ pub(crate) fn quoted(error: &Error, kind: ErrorKind, lead: &str) -> Error {
     Error::new(kind, format!("{lead}{text}"))
 }
 
-/// Why a peer ended a session: a refusal stays one, and all else is a failure.
+/// Why a peer ended an exchange: a refusal stays one, and all else is a failure.
 pub(crate) fn peers_reason(error: &Error) -> Error {
     match error.kind() {
         ErrorKind::Unauthorized => quoted(error, ErrorKind::Unauthorized, "the peer refused: "),
@@ -297,8 +297,13 @@ pub(crate) fn peers_reason(error: &Error) -> Error {
 }
 
 /// The revocation in a refusal, if it is this device's own. Its sender may have shown no certificate.
-pub(crate) fn own_revocation(chain: &Certificate, bytes: Option<ByteBuf>) -> Option<Revocation> {
-    Revocation::verify(chain.root(), &bytes?).ok().filter(|revocation| revocation.voids(chain))
+pub(crate) fn own_revocation(
+    certificate: &Certificate,
+    bytes: Option<ByteBuf>,
+) -> Option<Revocation> {
+    Revocation::verify(certificate.root(), &bytes?)
+        .ok()
+        .filter(|revocation| revocation.voids(certificate))
 }
 
 pub(crate) fn out_of_turn() -> Error {

@@ -26,7 +26,7 @@ impl Summary {
         }
     }
 
-    /// The message that opens a session, with a [tag](super::message::reach_tag) for the sender's level.
+    /// The message that opens an exchange, with a [tag](super::message::reach_tag) for the sender's level.
     pub(crate) fn first(&self, reach: Option<ShortHash>) -> Message {
         Message::Summary {
             commit: self.commit,

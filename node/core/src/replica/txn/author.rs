@@ -73,7 +73,7 @@ impl Txn<'_, '_> {
 
     /// Records a certificate ahead of every tentative write, so that those of its device count.
     pub(in crate::replica) fn record_renewal(&mut self, certificate: &Certificate) -> Result<()> {
-        self.author_first(Draft::new(&Op::Grant { chain: certificate.bytes() })?)
+        self.author_first(Draft::new(&Op::Grant { certificate: certificate.bytes() })?)
     }
 
     /// For a run after `previous`, or the first of a new log, that names nothing else.

@@ -5,7 +5,7 @@ use crate::limits::{NESTING, SOURCE_BYTES};
 use crate::row::KEY_FIELD;
 use crate::sql::expr::{Aggregate, Comparison, Expr, Function};
 use crate::sql::scalar::{Arithmetic, Scalar};
-use crate::sql::tokens::{Kind, Token};
+use crate::sql::tokens::{Kind, Lexeme};
 use crate::{Error, Result};
 
 /// As many as a query of the longest size can list.
@@ -13,7 +13,7 @@ const MAX_PARAMS: usize = SOURCE_BYTES / 2;
 
 /// How tightly an operator binds, loosest first.
 #[derive(Clone, Copy, PartialEq, PartialOrd)]
-enum Level {
+enum Precedence {
     Lowest,
     Or,
     And,
@@ -66,36 +66,36 @@ impl Tree {
     }
 }
 
-fn operator(token: Token<'_>) -> Option<(Level, Operator)> {
+fn operator(token: Lexeme<'_>) -> Option<(Precedence, Operator)> {
     const TESTS: &[&str] =
         &["IS", "NOT", "IN", "BETWEEN", "LIKE", "ISNULL", "NOTNULL", "GLOB", "REGEXP", "MATCH"];
     Some(match token.text {
-        "=" | "==" => (Level::Equality, Operator::Compare(Comparison::Equal)),
-        "!=" | "<>" => (Level::Equality, Operator::Compare(Comparison::NotEqual)),
-        "<" => (Level::Ordering, Operator::Compare(Comparison::Less)),
-        "<=" => (Level::Ordering, Operator::Compare(Comparison::LessOrEqual)),
-        ">" => (Level::Ordering, Operator::Compare(Comparison::Greater)),
-        ">=" => (Level::Ordering, Operator::Compare(Comparison::GreaterOrEqual)),
-        "+" => (Level::Sum, Operator::Arithmetic(Arithmetic::Add)),
-        "-" => (Level::Sum, Operator::Arithmetic(Arithmetic::Subtract)),
-        "*" => (Level::Product, Operator::Arithmetic(Arithmetic::Multiply)),
-        "/" => (Level::Product, Operator::Arithmetic(Arithmetic::Divide)),
-        "%" => (Level::Product, Operator::Arithmetic(Arithmetic::Remainder)),
-        "||" | "->" | "->>" | "&" | "|" | "<<" | ">>" => (Level::Sign, Operator::Unsupported),
-        _ if token.is("OR") => (Level::Or, Operator::Or),
-        _ if token.is("AND") => (Level::And, Operator::And),
-        _ if token.is_any(TESTS) => (Level::Equality, Operator::Test),
+        "=" | "==" => (Precedence::Equality, Operator::Compare(Comparison::Equal)),
+        "!=" | "<>" => (Precedence::Equality, Operator::Compare(Comparison::NotEqual)),
+        "<" => (Precedence::Ordering, Operator::Compare(Comparison::Less)),
+        "<=" => (Precedence::Ordering, Operator::Compare(Comparison::LessOrEqual)),
+        ">" => (Precedence::Ordering, Operator::Compare(Comparison::Greater)),
+        ">=" => (Precedence::Ordering, Operator::Compare(Comparison::GreaterOrEqual)),
+        "+" => (Precedence::Sum, Operator::Arithmetic(Arithmetic::Add)),
+        "-" => (Precedence::Sum, Operator::Arithmetic(Arithmetic::Subtract)),
+        "*" => (Precedence::Product, Operator::Arithmetic(Arithmetic::Multiply)),
+        "/" => (Precedence::Product, Operator::Arithmetic(Arithmetic::Divide)),
+        "%" => (Precedence::Product, Operator::Arithmetic(Arithmetic::Remainder)),
+        "||" | "->" | "->>" | "&" | "|" | "<<" | ">>" => (Precedence::Sign, Operator::Unsupported),
+        _ if token.is("OR") => (Precedence::Or, Operator::Or),
+        _ if token.is("AND") => (Precedence::And, Operator::And),
+        _ if token.is_any(TESTS) => (Precedence::Equality, Operator::Test),
         _ => return None,
     })
 }
 
 impl Parser<'_> {
     pub(super) fn expression(&mut self) -> Result<Expr> {
-        Ok(self.above(Level::Lowest)?.expr)
+        Ok(self.above(Precedence::Lowest)?.expr)
     }
 
     /// An expression whose operators all bind more tightly than `floor`.
-    fn above(&mut self, floor: Level) -> Result<Tree> {
+    fn above(&mut self, floor: Precedence) -> Result<Tree> {
         if self.depth == NESTING {
             return Err(self.too_deep());
         }
@@ -117,7 +117,7 @@ impl Parser<'_> {
         self.error(self.peek(), cause)
     }
 
-    fn infix(&mut self, left: Tree, level: Level, operator: Operator) -> Result<Tree> {
+    fn infix(&mut self, left: Tree, level: Precedence, operator: Operator) -> Result<Tree> {
         let token = self.advance();
         match operator {
             Operator::Or => self.chain(left, "OR", level, Expr::Or),
@@ -133,7 +133,7 @@ impl Parser<'_> {
         }
     }
 
-    fn unsupported_operator(&self, token: Token<'_>) -> Error {
+    fn unsupported_operator(&self, token: Lexeme<'_>) -> Error {
         self.unsupported(token, &format!("the operator {}", token.text.to_ascii_uppercase()))
     }
 
@@ -142,7 +142,7 @@ impl Parser<'_> {
         &mut self,
         first: Tree,
         word: &str,
-        level: Level,
+        level: Precedence,
         make: fn(Vec<Expr>) -> Expr,
     ) -> Result<Tree> {
         let mut operands = vec![first, self.above(level)?];
@@ -152,10 +152,12 @@ impl Parser<'_> {
         Ok(Tree::of_list(operands, make))
     }
 
-    fn test(&mut self, left: Tree, first: Token<'_>) -> Result<Tree> {
+    fn test(&mut self, left: Tree, first: Lexeme<'_>) -> Result<Tree> {
         if first.is("IS") {
             let negated = self.take("NOT");
-            return Ok(Tree::of([left, self.above(Level::Equality)?], Expr::Is).negated_if(negated));
+            return Ok(
+                Tree::of([left, self.above(Precedence::Equality)?], Expr::Is).negated_if(negated)
+            );
         }
         let negated = first.is("NOT");
         let negatable = ["NULL", "IN", "BETWEEN", "LIKE", "GLOB", "REGEXP", "MATCH"];
@@ -176,16 +178,16 @@ impl Parser<'_> {
     }
 
     fn between(&mut self, value: Tree) -> Result<Tree> {
-        let low = self.above(Level::And)?;
+        let low = self.above(Precedence::And)?;
         self.expect("AND")?;
-        Ok(Tree::of([value, low, self.above(Level::Equality)?], Expr::Between))
+        Ok(Tree::of([value, low, self.above(Precedence::Equality)?], Expr::Between))
     }
 
     fn like(&mut self, text: Tree) -> Result<Tree> {
-        let mut operands = vec![text, self.above(Level::Equality)?];
+        let mut operands = vec![text, self.above(Precedence::Equality)?];
         if self.take("ESCAPE") {
             // Known now, so that no row can raise an error that depends on the order of a scan.
-            let (token, escape) = (self.peek(), self.above(Level::Equality)?);
+            let (token, escape) = (self.peek(), self.above(Precedence::Equality)?);
             if !matches!(&escape.expr, Expr::Literal(Scalar::Text(t)) if t.chars().count() == 1) {
                 return Err(self.error(token, "ESCAPE takes one character in single quotes"));
             }
@@ -201,7 +203,7 @@ impl Parser<'_> {
             if !items.is_empty() && !self.take(",") {
                 return Err(self.expected("a comma or )"));
             }
-            items.push(self.above(Level::Lowest)?);
+            items.push(self.above(Precedence::Lowest)?);
         }
         if !items.iter().all(|item| item.expr.is_constant()) {
             items.insert(0, value);
@@ -215,18 +217,18 @@ impl Parser<'_> {
     fn prefix(&mut self) -> Result<Tree> {
         let token = self.peek();
         if self.take("NOT") {
-            return Ok(self.above(Level::Not)?.wrap(Expr::Not));
+            return Ok(self.above(Precedence::Not)?.wrap(Expr::Not));
         }
         if self.take("-") {
             return self.negation();
         }
         if self.take("+") {
-            let operand = self.above(Level::Sign)?;
+            let operand = self.above(Precedence::Sign)?;
             let is_literal = matches!(operand.expr, Expr::Literal(_));
             return Ok(if is_literal { operand } else { operand.wrap(Expr::Plus) });
         }
         if self.take("(") {
-            let inner = self.above(Level::Lowest)?;
+            let inner = self.above(Precedence::Lowest)?;
             if self.peek().is(",") {
                 return Err(self.unsupported(token, "a row value"));
             }
@@ -241,7 +243,7 @@ impl Parser<'_> {
 
     fn negation(&mut self) -> Result<Tree> {
         let from = self.at;
-        let operand = self.above(Level::Sign)?;
+        let operand = self.above(Precedence::Sign)?;
         let mut written = self.tokens[from..self.at].iter().filter(|t| !t.is_any(&["(", ")", "+"]));
         // The sign is part of a number, or the least integer could not be written.
         if let (Some(&number), None) = (written.next(), written.next())
@@ -273,7 +275,7 @@ impl Parser<'_> {
         Ok(atom)
     }
 
-    fn number(&self, token: Token<'_>, sign: &str) -> Result<Expr> {
+    fn number(&self, token: Lexeme<'_>, sign: &str) -> Result<Expr> {
         let digits = token.text.replace('_', "").to_ascii_lowercase();
         let Some(hex) = digits.strip_prefix("0x") else {
             return Ok(Expr::Literal(Scalar::Text(format!("{sign}{digits}").into()).to_number()));
@@ -284,7 +286,7 @@ impl Parser<'_> {
             .ok_or_else(|| self.error(token, "this number does not fit 64 bits"))
     }
 
-    fn param(&mut self, token: Token<'_>) -> Result<Expr> {
+    fn param(&mut self, token: Lexeme<'_>) -> Result<Expr> {
         let number = match token.text.strip_prefix('?') {
             None => return Err(self.unsupported(token, "a named parameter (use ?)")),
             Some("") => self.select.params + 1,

@@ -3,12 +3,12 @@
 use std::fmt::Display;
 
 use crate::sql::expr::Select;
-use crate::sql::tokens::{self, Kind, Token};
+use crate::sql::tokens::{self, Kind, Lexeme};
 use crate::{Error, Result};
 
 pub(super) struct Parser<'a> {
     pub sql: &'a str,
-    pub tokens: Vec<Token<'a>>,
+    pub tokens: Vec<Lexeme<'a>>,
     pub at: usize,
     /// How many expressions are open.
     pub depth: usize,
@@ -18,15 +18,15 @@ pub(super) struct Parser<'a> {
 }
 
 impl<'a> Parser<'a> {
-    pub fn peek(&self) -> Token<'a> {
+    pub fn peek(&self) -> Lexeme<'a> {
         self.tokens[self.at]
     }
 
-    pub fn peek_second(&self) -> Token<'a> {
+    pub fn peek_second(&self) -> Lexeme<'a> {
         *self.tokens.get(self.at + 1).unwrap_or(&self.tokens[self.at])
     }
 
-    pub fn advance(&mut self) -> Token<'a> {
+    pub fn advance(&mut self) -> Lexeme<'a> {
         let token = self.peek();
         self.at += usize::from(token.kind != Kind::End);
         token
@@ -42,11 +42,11 @@ impl<'a> Parser<'a> {
         if self.take(text) { Ok(()) } else { Err(self.expected(text)) }
     }
 
-    pub fn error(&self, token: Token<'_>, cause: impl Display) -> Error {
+    pub fn error(&self, token: Lexeme<'_>, cause: impl Display) -> Error {
         tokens::error_at(self.sql, token.start, cause)
     }
 
-    pub fn unsupported(&self, token: Token<'_>, feature: &str) -> Error {
+    pub fn unsupported(&self, token: Lexeme<'_>, feature: &str) -> Error {
         self.error(token, format!("{feature} is not supported"))
     }
 

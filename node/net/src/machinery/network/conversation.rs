@@ -91,7 +91,7 @@ impl Conversation {
     }
 
     fn give_up(&self, attached: &Attached, error: &Error) {
-        tracing::debug!(peer = %self.line.peer, %error, "no session");
+        tracing::debug!(peer = %self.line.peer, %error, "no conversation");
         // One who dials with nothing in common may have come to redeem a ticket.
         if self.role.is_dialer() {
             self.writer.hang_up(attached.id());

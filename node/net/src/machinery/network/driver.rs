@@ -44,7 +44,7 @@ const STRANGERS: usize = 32;
 /// A stranger's connection is closed after this, whatever it is doing.
 const STRANGER_TIME: Duration = Duration::from_secs(15);
 
-struct Connection {
+struct SwarmConnection {
     peer: PeerId,
     address: Multiaddr,
     is_relayed: bool,
@@ -94,7 +94,7 @@ struct Driver {
     writer: WriterHandle,
     mesh: Mesh,
     neighbours: Neighbours,
-    connections: BTreeMap<ConnectionId, Connection>,
+    connections: BTreeMap<ConnectionId, SwarmConnection>,
     dials: HashMap<ConnectionId, Reply<Dialed>>,
     /// Dials and conversations. They end with the driver.
     tasks: JoinSet<()>,
@@ -354,7 +354,7 @@ impl Driver {
     /// A node reserves anew when it has lost its connection, perhaps without this relay's noticing.
     /// libp2p would go on sending circuits down the dead one.
     fn on_reserved(&mut self, peer: PeerId) {
-        let is_newer = |other: &Connection| other.peer == peer && !other.may_hold_reservation;
+        let is_newer = |other: &SwarmConnection| other.peer == peer && !other.may_hold_reservation;
         if self.connections.values().any(is_newer) {
             self.abandon(|connection| connection.peer == peer && connection.may_hold_reservation);
         }
@@ -363,7 +363,7 @@ impl Driver {
         }
     }
 
-    fn abandon(&mut self, is_dead: impl Fn(&Connection) -> bool) {
+    fn abandon(&mut self, is_dead: impl Fn(&SwarmConnection) -> bool) {
         let dead = self.connections.iter().filter(|(_, connection)| is_dead(connection));
         let dead: Vec<_> = dead.map(|(id, _)| *id).collect();
         self.hang_up(self.neighbours.matching(|neighbour| dead.contains(&neighbour.line)));
@@ -389,7 +389,7 @@ impl Driver {
         };
         self.connections.insert(
             id,
-            Connection {
+            SwarmConnection {
                 peer,
                 address,
                 is_relayed: endpoint.is_relayed(),

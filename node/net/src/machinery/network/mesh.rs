@@ -66,7 +66,7 @@ struct Candidate {
     /// Who answered last, for an address that names nobody.
     peer: Option<PeerId>,
     origin: Origin,
-    state: State,
+    state: PeerState,
     failures: u32,
     has_worked: bool,
     /// It has been announced or reached on the network that this node is on now.
@@ -78,7 +78,7 @@ struct Candidate {
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
-enum State {
+enum PeerState {
     IdleUntil(Instant),
     DialingSince(Instant),
     /// It has answered, and certificates are being shown.
@@ -145,7 +145,8 @@ impl Mesh {
         }
         if self.candidates.len() >= KNOWN_NODES {
             let idle = self.candidates.iter().filter(|(_, candidate)| {
-                candidate.origin == Origin::Found && matches!(candidate.state, State::IdleUntil(_))
+                candidate.origin == Origin::Found
+                    && matches!(candidate.state, PeerState::IdleUntil(_))
             });
             let Some(worst) = idle
                 .max_by_key(|(_, candidate)| (!candidate.has_worked, candidate.failures))
@@ -160,7 +161,7 @@ impl Mesh {
             peer: target.peer,
             target,
             origin,
-            state: State::IdleUntil(now),
+            state: PeerState::IdleUntil(now),
             failures: 0,
             has_worked: false,
             is_near: true,
@@ -185,7 +186,7 @@ impl Mesh {
     }
 
     pub(super) fn answered(&mut self, known: Known) {
-        self.candidates.entry(known).and_modify(|candidate| candidate.state = State::Opening);
+        self.candidates.entry(known).and_modify(|candidate| candidate.state = PeerState::Opening);
     }
 
     pub(super) fn connected(&mut self, known: Known, peer: PeerId, is_healthy: bool, now: Instant) {
@@ -193,10 +194,10 @@ impl Mesh {
         candidate.peer = Some(peer);
         (candidate.has_worked, candidate.is_near, candidate.was_cut_off) = (true, true, false);
         candidate.state = match candidate.state {
-            State::LetGo => candidate.state,
-            State::ConnectedSince(_) if is_healthy => candidate.state,
-            _ if is_healthy => State::ConnectedSince(now),
-            _ => State::Silent,
+            PeerState::LetGo => candidate.state,
+            PeerState::ConnectedSince(_) if is_healthy => candidate.state,
+            _ if is_healthy => PeerState::ConnectedSince(now),
+            _ => PeerState::Silent,
         };
     }
 
@@ -204,7 +205,7 @@ impl Mesh {
         let Some(candidate) = self.candidates.get_mut(&known) else { return };
         // A conversation that keeps failing soon after it opens must back off as well.
         let open_for = match candidate.state {
-            State::ConnectedSince(since) => now - since,
+            PeerState::ConnectedSince(since) => now - since,
             _ => Duration::ZERO,
         };
         // A relay hangs up on a device when a copy of it connects, and the two would take turns.
@@ -212,7 +213,7 @@ impl Mesh {
             || (ending == Ending::Closed
                 && (candidate.origin != Origin::Relay || open_for > OVERLAP));
         candidate.failures = if went_well { 0 } else { candidate.failures.saturating_add(1) };
-        let was_open = matches!(candidate.state, State::ConnectedSince(_) | State::Silent);
+        let was_open = matches!(candidate.state, PeerState::ConnectedSince(_) | PeerState::Silent);
         candidate.was_cut_off = ending == Ending::Failed && (was_open || candidate.was_cut_off);
         let cap =
             if candidate.failures <= EARLY_FAILURES { EARLY_RETRY_CAP } else { LATE_RETRY_CAP };
@@ -222,7 +223,7 @@ impl Mesh {
             }
             _ => (FIRST_RETRY * (1 << candidate.failures.min(16))).min(cap),
         };
-        candidate.state = State::IdleUntil(now + wait.mul_f32(0.5 + self.random.f32() / 2.0));
+        candidate.state = PeerState::IdleUntil(now + wait.mul_f32(0.5 + self.random.f32() / 2.0));
         if candidate.origin == Origin::Found && candidate.failures >= FORGET_AFTER_FAILURES {
             self.candidates.remove(&known);
         }
@@ -255,12 +256,12 @@ impl Mesh {
             // A node that was out of reach may be on another island, but may also be gone for good.
             let pick = if self.random.bool() { found.first() } else { found.last() };
             chosen.extend(
-                pick.filter(|_| self.count(|candidate| candidate.state == State::Opening) == 0),
+                pick.filter(|_| self.count(|candidate| candidate.state == PeerState::Opening) == 0),
             );
         }
         for known in chosen {
             self.candidates.entry(known).and_modify(|candidate| {
-                (candidate.state, candidate.has_moved) = (State::DialingSince(now), false);
+                (candidate.state, candidate.has_moved) = (PeerState::DialingSince(now), false);
                 plan.dial.push((known, candidate.target.clone(), candidate.origin));
             });
         }
@@ -273,10 +274,12 @@ impl Mesh {
         let moved = self
             .candidates
             .iter()
-            .filter(|(_, candidate)| candidate.state == State::Silent && candidate.has_moved);
+            .filter(|(_, candidate)| candidate.state == PeerState::Silent && candidate.has_moved);
         plan.let_go.extend(moved.map(|(known, _)| *known));
         for known in &plan.let_go {
-            self.candidates.entry(*known).and_modify(|candidate| candidate.state = State::LetGo);
+            self.candidates
+                .entry(*known)
+                .and_modify(|candidate| candidate.state = PeerState::LetGo);
         }
         plan
     }
@@ -288,7 +291,7 @@ impl Mesh {
             .waiting(neighbours)
             .filter(|(known, _)| has_room || self.candidates[known].is_always_dialed());
         let slow_dials = self.candidates.values().filter_map(|candidate| match candidate.state {
-            State::DialingSince(since) => Some(since + EAGER_EXPLORING).filter(|at| *at > now),
+            PeerState::DialingSince(since) => Some(since + EAGER_EXPLORING).filter(|at| *at > now),
             _ => None,
         });
         let trimming = self.dialed().get(DIALED_NEIGHBOURS).map(|(since, _)| *since + OVERLAP);
@@ -328,7 +331,7 @@ impl Mesh {
     fn waiting(&self, neighbours: &[PeerId]) -> impl Iterator<Item = (Known, Instant)> {
         let dials = self.count(|candidate| {
             candidate.origin == Origin::Found
-                && matches!(candidate.state, State::DialingSince(_) | State::Opening)
+                && matches!(candidate.state, PeerState::DialingSince(_) | PeerState::Opening)
         });
         self.candidates.iter().filter_map(move |(known, candidate)| match candidate.state {
             _ if dials >= DIALS_AT_ONCE
@@ -337,7 +340,7 @@ impl Mesh {
             {
                 None
             }
-            State::IdleUntil(at)
+            PeerState::IdleUntil(at)
                 if candidate.origin == Origin::Relay
                     || candidate.peer.is_none_or(|peer| !neighbours.contains(&peer)) =>
             {
@@ -351,9 +354,9 @@ impl Mesh {
     fn room(&self, neighbours: &[PeerId], now: Instant) -> usize {
         let taken = self.count(|candidate| match candidate.state {
             _ if candidate.origin != Origin::Found => false,
-            State::DialingSince(since) => now < since + EAGER_EXPLORING,
-            State::Opening | State::ConnectedSince(_) => true,
-            State::IdleUntil(_) | State::Silent | State::LetGo => false,
+            PeerState::DialingSince(since) => now < since + EAGER_EXPLORING,
+            PeerState::Opening | PeerState::ConnectedSince(_) => true,
+            PeerState::IdleUntil(_) | PeerState::Silent | PeerState::LetGo => false,
         });
         DIALED_NEIGHBOURS
             .saturating_sub(taken)
@@ -366,7 +369,7 @@ impl Mesh {
             .candidates
             .iter()
             .filter_map(|(known, candidate)| match candidate.state {
-                State::ConnectedSince(since) if candidate.origin == Origin::Found => {
+                PeerState::ConnectedSince(since) if candidate.origin == Origin::Found => {
                     Some((since, *known))
                 }
                 _ => None,
@@ -389,8 +392,8 @@ impl Candidate {
 
     fn retry_now(&mut self, now: Instant) {
         self.failures = 0;
-        if let State::IdleUntil(_) = self.state {
-            self.state = State::IdleUntil(now);
+        if let PeerState::IdleUntil(_) = self.state {
+            self.state = PeerState::IdleUntil(now);
         }
     }
 }

@@ -10,7 +10,7 @@ use tokio::sync::{Mutex, watch};
 use super::clients::Clients;
 use super::runtime::Runtime;
 use super::settings::Settings;
-use super::stores::{Store, Stores};
+use super::stores::{StoreSlot, Stores};
 use crate::machinery::network::driver;
 use crate::machinery::network::handle::NetworkHandle;
 use crate::machinery::storage::directory::{self, Directory, Lock, at};
@@ -116,16 +116,16 @@ impl Running {
 
     pub(super) fn reader(self: &Arc<Self>, id: CollectionId) -> Result<Reader> {
         match self.store(id)? {
-            Some(Store::Open { reader, .. }) => Ok(reader),
-            Some(Store::Failed(error)) => Err(error),
-            Some(Store::Unneeded { .. }) | None => Err(no_replica()),
+            Some(StoreSlot::Open { reader, .. }) => Ok(reader),
+            Some(StoreSlot::Failed(error)) => Err(error),
+            Some(StoreSlot::Unneeded { .. }) | None => Err(no_replica()),
         }
     }
 
     /// Fails if the files of an open store were removed or replaced.
     pub(crate) fn check_in_place(self: &Arc<Self>, id: CollectionId) -> Result<()> {
         match self.store(id)? {
-            Some(Store::Open { disk, .. }) => disk.check_in_place(),
+            Some(StoreSlot::Open { disk, .. }) => disk.check_in_place(),
             _ => Ok(()),
         }
     }
@@ -144,7 +144,7 @@ impl Running {
         let (shared, path) = (self.clone(), self.directory.file(id, directory::STORE));
         let add = move |engine: &mut Engine| {
             // One that was removed while it was open is still held.
-            if path.exists() || matches!(shared.stores.get(id), Some(Store::Open { .. })) {
+            if path.exists() || matches!(shared.stores.get(id), Some(StoreSlot::Open { .. })) {
                 return Err(Error::invalid(format!(
                     "this node already has a store of collection {id}"
                 )));
@@ -178,9 +178,9 @@ impl Running {
     }
 
     /// A store, which is opened if this is its first use. Never call this on the writer's thread.
-    fn store(self: &Arc<Self>, id: CollectionId) -> Result<Option<Store>> {
+    fn store(self: &Arc<Self>, id: CollectionId) -> Result<Option<StoreSlot>> {
         match self.stores.get(id) {
-            Some(Store::Unneeded { .. }) => {}
+            Some(StoreSlot::Unneeded { .. }) => {}
             found => return Ok(found),
         }
         let (running, (opened, wait)) = (self.clone(), std::sync::mpsc::channel());

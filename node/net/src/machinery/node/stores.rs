@@ -14,11 +14,11 @@ use crate::machinery::storage::disk::FileDisk;
 pub(crate) struct Stores {
     device: Device,
     directory: Directory,
-    all: RwLock<BTreeMap<CollectionId, Store>>,
+    all: RwLock<BTreeMap<CollectionId, StoreSlot>>,
 }
 
 #[derive(Clone)]
-pub(crate) enum Store {
+pub(crate) enum StoreSlot {
     Unneeded { name: String },
     Open { reader: Reader, disk: Arc<FileDisk> },
     Failed(Error),
@@ -35,7 +35,7 @@ impl Stores {
         let stores = Self { device, directory, all: RwLock::default() };
         for id in stores.directory.list(directory::STORE)? {
             if let Some(name) = on_demand.then(|| stores.name_beside(id)).flatten() {
-                stores.set(id, Store::Unneeded { name });
+                stores.set(id, StoreSlot::Unneeded { name });
             // One damaged store must not keep the others from opening.
             } else if let Err(error) = stores.open(engine, id)
                 && error.kind() == ErrorKind::Unauthorized
@@ -46,23 +46,24 @@ impl Stores {
         Ok(stores)
     }
 
-    pub(crate) fn get(&self, id: CollectionId) -> Option<Store> {
+    pub(crate) fn get(&self, id: CollectionId) -> Option<StoreSlot> {
         self.all().get(&id).cloned()
     }
 
     /// Each collection with its name, which is empty if its files are too damaged to tell.
     pub(crate) fn names(&self) -> BTreeMap<CollectionId, String> {
-        let name = |id, store: &Store| match store {
-            Store::Unneeded { name } => name.clone(),
-            Store::Open { reader, .. } => reader.root().name().into(),
-            Store::Failed(_) => self.name_beside(id).unwrap_or_default(),
+        let name = |id, store: &StoreSlot| match store {
+            StoreSlot::Unneeded { name } => name.clone(),
+            StoreSlot::Open { reader, .. } => reader.root().name().into(),
+            StoreSlot::Failed(_) => self.name_beside(id).unwrap_or_default(),
         };
         self.all().iter().map(|(id, store)| (*id, name(*id, store))).collect()
     }
 
     /// As [`Engine::check_room`], which knows only of the stores that are open.
     pub(crate) fn check_room(&self) -> Result<()> {
-        let held = self.all().values().filter(|store| !matches!(store, Store::Failed(_))).count();
+        let held =
+            self.all().values().filter(|store| !matches!(store, StoreSlot::Failed(_))).count();
         if held >= limits::COLLECTIONS {
             let most = limits::COLLECTIONS;
             return Err(Error::invalid(format!("a node holds at most {most} collections")));
@@ -72,7 +73,7 @@ impl Stores {
 
     /// Opens a store, unless that was tried before.
     pub(crate) fn need(&self, engine: &mut Engine, id: CollectionId) {
-        if matches!(self.get(id), Some(Store::Unneeded { .. })) {
+        if matches!(self.get(id), Some(StoreSlot::Unneeded { .. })) {
             // `get` has the error.
             let _ = self.open(engine, id);
         }
@@ -83,11 +84,11 @@ impl Stores {
         let opened = self.load(engine, id).inspect_err(|error| {
             tracing::error!(%error, advice = advice::on_error(error), "a store would not open");
         });
-        self.set(id, opened.clone().unwrap_or_else(Store::Failed));
+        self.set(id, opened.clone().unwrap_or_else(StoreSlot::Failed));
         opened.map(drop)
     }
 
-    fn load(&self, engine: &mut Engine, id: CollectionId) -> Result<Store> {
+    fn load(&self, engine: &mut Engine, id: CollectionId) -> Result<StoreSlot> {
         let disk = FileDisk::journalled(&self.directory.file(id, directory::STORE));
         // Opening would make an empty store in the place of one that has gone.
         disk.path().metadata().map_err(|error| Error::failed(error).at(disk.path().display()))?;
@@ -99,7 +100,7 @@ impl Stores {
         if let Err(error) = self.inherit_from_client(engine, id) {
             tracing::warn!(%error, advice = advice::on_error(&error), "could not take over the writes that this device made as a client");
         }
-        Ok(Store::Open { reader, disk })
+        Ok(StoreSlot::Open { reader, disk })
     }
 
     fn inherit_from_client(&self, engine: &mut Engine, id: CollectionId) -> Result<()> {
@@ -116,11 +117,11 @@ impl Stores {
         fits.then(|| chain.root().name().into())
     }
 
-    fn all(&self) -> RwLockReadGuard<'_, BTreeMap<CollectionId, Store>> {
+    fn all(&self) -> RwLockReadGuard<'_, BTreeMap<CollectionId, StoreSlot>> {
         self.all.read().unwrap_or_else(PoisonError::into_inner)
     }
 
-    fn set(&self, id: CollectionId, store: Store) {
+    fn set(&self, id: CollectionId, store: StoreSlot) {
         self.all.write().unwrap_or_else(PoisonError::into_inner).insert(id, store);
     }
 }

@@ -10,7 +10,7 @@ use crate::{Cause, Error, Result};
 const SETBACKS: u8 = 8;
 
 #[derive(Default)]
-pub(super) struct Leveller {
+pub(super) struct Convergence {
     /// The peer's latest flush, and its summary at the time.
     asked: Option<(u64, Summary)>,
     wait: Option<Wait>,
@@ -20,7 +20,7 @@ pub(super) struct Leveller {
 
 /// A wait on this side's own account.
 struct Wait {
-    step: Step,
+    step: Phase,
     /// Only the commits of what the last round brought remain to be fetched, by the peer.
     is_final: bool,
     setbacks: u8,
@@ -28,7 +28,7 @@ struct Wait {
     versions: (u64, u64),
 }
 
-enum Step {
+enum Phase {
     Due,
     Flushing(u64),
     Fetching { goal: Summary, peer_has_all: bool },
@@ -41,13 +41,13 @@ pub(super) struct Outlook<'a> {
     /// Of this replica, and of the peer's summary.
     pub versions: (u64, u64),
     /// Whether the two summaries are the same.
-    pub is_level: &'a dyn Fn() -> bool,
+    pub is_same: &'a dyn Fn() -> bool,
 }
 
-impl Leveller {
+impl Convergence {
     /// Starts to wait until the peer holds all that this replica does now, and the reverse.
     pub(super) fn begin(&mut self) {
-        self.wait = Some(Wait { step: Step::Due, is_final: false, setbacks: 0, versions: (0, 0) });
+        self.wait = Some(Wait { step: Phase::Due, is_final: false, setbacks: 0, versions: (0, 0) });
     }
 
     pub(super) fn take_result(&mut self) -> Option<Result<()>> {
@@ -62,10 +62,12 @@ impl Leveller {
         match self
             .wait
             .as_mut()
-            .filter(|wait| matches!(wait.step, Step::Flushing(awaited) if awaited == round))
+            .filter(|wait| matches!(wait.step, Phase::Flushing(awaited) if awaited == round))
         {
             Some(wait) if wait.is_final && complete => self.end(Ok(())),
-            Some(wait) => wait.step = Step::Fetching { goal: peer.clone(), peer_has_all: complete },
+            Some(wait) => {
+                wait.step = Phase::Fetching { goal: peer.clone(), peer_has_all: complete }
+            }
             None => {}
         }
     }
@@ -81,23 +83,23 @@ impl Leveller {
         }
         let Some(wait) = &mut self.wait else { return Ok(None) };
         let is_complete = match &wait.step {
-            Step::Due => None,
-            Step::Fetching { goal, peer_has_all } => match (outlook.has_reached)(goal)? {
+            Phase::Due => None,
+            Phase::Fetching { goal, peer_has_all } => match (outlook.has_reached)(goal)? {
                 Some(has_all) => Some(has_all && *peer_has_all),
                 None => return Ok(None),
             },
-            Step::Flushing(_) => return Ok(None),
+            Phase::Flushing(_) => return Ok(None),
         };
         wait.setbacks += u8::from(is_complete == Some(false));
         // What arrived may have been committed here, or have freed a run that the peer could not take.
         let is_stuck = wait.versions == outlook.versions || wait.setbacks > SETBACKS;
         match is_complete {
-            Some(_) if (outlook.is_level)() => self.end(Ok(())),
+            Some(_) if (outlook.is_same)() => self.end(Ok(())),
             Some(false) if is_stuck => self.end(Err(writes_wait())),
             _ => {
                 self.rounds += 1;
                 (wait.step, wait.is_final, wait.versions) =
-                    (Step::Flushing(self.rounds), is_complete == Some(true), outlook.versions);
+                    (Phase::Flushing(self.rounds), is_complete == Some(true), outlook.versions);
                 return Ok(Some(Message::Flush(self.rounds)));
             }
         }
