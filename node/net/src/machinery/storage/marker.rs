@@ -1,8 +1,11 @@
 //! The markers by which a store knows that it is no copy, and may continue its log.
 //!
-//! A marker is two files. One holds the log's head. The other, its seal, is a hash of that head, the
-//! boot, and what no copy of the first file keeps: its file system, its inode and the time of its last
-//! change, which no program can set. So a marker that comes back with its data directory does not count.
+//! A marker is two files. One holds the log's head. The other, its seal, holds the time just after that
+//! was written, and a hash of that time, the head, the boot, and the first file's file system and inode.
+//! A copy has another inode. A file that is restored in place has a later time of last change, which no
+//! program can set. So a marker that comes back with its data directory does not count.
+//!
+//! The seal takes the clock's time, since asking for the file's own would slow every flush to that disk.
 //!
 //! The mount's id is left out, because a service gets new mounts at every restart.
 
@@ -13,6 +16,7 @@ use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::{FileExt, MetadataExt};
 use std::path::{Path, PathBuf};
 use std::sync::Mutex;
+use std::time::{SystemTime, UNIX_EPOCH};
 
 use bayou_certs::CollectionId;
 use bayou_certs::files::{self, Readers};
@@ -20,6 +24,9 @@ use bayou_certs::files::{self, Readers};
 use crate::machinery::lock::lock;
 
 type Head = [u8; 32];
+
+/// How much earlier than its seal a head's file may have changed. Some file systems round times down to 2 s.
+const SEALING_NS: i128 = 3_000_000_000;
 
 pub(crate) struct Markers {
     directory: PathBuf,
@@ -32,8 +39,8 @@ pub(crate) struct Markers {
 struct Marker {
     head: File,
     seal: File,
-    /// Tells a snapshot of btrfs or ZFS, which keeps inodes and times, from its original.
-    file_system: u64,
+    /// The file system, device and inode of `head`.
+    place: [u64; 3],
 }
 
 impl Markers {
@@ -75,29 +82,36 @@ impl Marker {
     fn open(path: &Path) -> io::Result<Self> {
         let head = files::open_or_create(path, Readers::Maker)?;
         let seal = files::open_or_create(&path.with_extension("seal"), Readers::Maker)?;
+        // This tells a snapshot of btrfs or ZFS, which keeps inodes and times, from its original.
         let file_system = rustix::fs::fstatvfs(&head).map_or(0, |found| found.f_fsid);
-        Ok(Self { head, seal, file_system })
+        let found = head.metadata()?;
+        Ok(Self { head, seal, place: [file_system, found.dev(), found.ino()] })
     }
 
     fn read(&self, boot: &[u8]) -> io::Result<Option<Head>> {
-        let (mut head, mut seal) = ([0; 32], [0; 32]);
+        let (mut head, mut time, mut hash) = ([0; 32], [0; 16], [0; 32]);
         self.head.read_exact_at(&mut head, 0)?;
-        self.seal.read_exact_at(&mut seal, 0)?;
-        Ok((self.seal_of(&head, boot)? == seal).then_some(head))
+        self.seal.read_exact_at(&mut time, 0)?;
+        self.seal.read_exact_at(&mut hash, time.len() as u64)?;
+        let found = self.head.metadata()?;
+        let changed_ns = i128::from(found.ctime()) * 1_000_000_000 + i128::from(found.ctime_nsec());
+        let is_untouched =
+            (0..=SEALING_NS).contains(&i128::from_le_bytes(time).saturating_sub(changed_ns));
+        Ok((is_untouched && self.hash_of(&head, &time, boot) == hash).then_some(head))
     }
 
     fn write(&self, head: &Head, boot: &[u8]) -> io::Result<()> {
         self.head.write_all_at(head, 0)?;
-        self.seal.write_all_at(&self.seal_of(head, boot)?, 0)
+        let now = SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default();
+        let time = now.as_nanos().to_le_bytes();
+        self.seal.write_all_at(&[&time[..], &self.hash_of(head, &time, boot)].concat(), 0)
     }
 
-    fn seal_of(&self, head: &Head, boot: &[u8]) -> io::Result<[u8; 32]> {
-        let found = self.head.metadata()?;
-        let place = [self.file_system, found.dev(), found.ino()].map(u64::to_le_bytes);
-        let changed = [found.ctime(), found.ctime_nsec()].map(i64::to_le_bytes);
-        let mut seal = blake3::Hasher::new();
-        seal.update(head).update(place.as_flattened()).update(changed.as_flattened()).update(boot);
-        Ok(seal.finalize().into())
+    fn hash_of(&self, head: &Head, time: &[u8; 16], boot: &[u8]) -> [u8; 32] {
+        let place = self.place.map(u64::to_le_bytes);
+        let mut hash = blake3::Hasher::new();
+        hash.update(head).update(time).update(place.as_flattened()).update(boot);
+        hash.finalize().into()
     }
 }
 

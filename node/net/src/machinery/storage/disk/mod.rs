@@ -1,5 +1,6 @@
 //! A store's two files.
 
+mod sighting;
 mod tracked;
 
 use std::path::{Path, PathBuf};

@@ -6,7 +6,7 @@
 //!
 //! A file that another program wrote is neither read nor written again, so what was put there stays whole.
 
-use std::fs::{File, Metadata};
+use std::fs::File;
 use std::io::{self, ErrorKind};
 use std::os::unix::fs::FileExt;
 use std::path::PathBuf;
@@ -17,6 +17,7 @@ use std::time::{Duration, Instant};
 use bayou_certs::files::{self, Readers};
 use redb::{BackendError, StorageBackend};
 
+use super::sighting::{Sighting, len_of};
 use crate::machinery::lock::lock;
 
 /// Covers redb's header, which each checkpoint changes, and the round of a journal's first record.
@@ -39,7 +40,7 @@ pub(super) struct Tracked {
 #[derive(Debug, Default)]
 struct State {
     /// The file as it was first opened.
-    identity: Option<Metadata>,
+    identity: Option<Sighting>,
     file: Weak<File>,
     /// `None` after an I/O error, when there is no telling what the file holds.
     content: Option<Content>,
@@ -75,7 +76,7 @@ impl Tracked {
         } else {
             files::open_or_create(&self.path, Readers::FoldersOwner)?
         });
-        let found = file.metadata()?;
+        let found = Sighting::from(file.metadata()?);
         if found.len() == 0 {
             files::sync_parent(&self.path)?;
         }
@@ -88,11 +89,11 @@ impl Tracked {
     pub(super) fn check(&self) -> io::Result<()> {
         let mut state = lock(&self.state);
         let Some(identity) = &state.identity else { return Ok(()) };
-        let found = self.path.metadata().map_err(|error| match error.kind() {
+        let found = Sighting::at(&self.path).map_err(|error| match error.kind() {
             ErrorKind::NotFound | ErrorKind::NotADirectory => self.displaced("removed or moved"),
             _ => io::Error::new(error.kind(), format!("{}: {error}", self.path.display())),
         })?;
-        if !files::is_same_file(identity, &found) {
+        if !identity.is_same_file(&found) {
             return Err(self.displaced("replaced"));
         }
         // redb would make a new store of an emptied one.
@@ -116,7 +117,7 @@ impl Tracked {
             return self.refuse_overwritten();
         }
         state.compared_at = Some(Instant::now());
-        self.compare(state, file, file.metadata()?.len())
+        self.compare(state, file, len_of(file)?)
     }
 
     fn refuse_overwritten(&self) -> io::Result<()> {
@@ -137,7 +138,7 @@ impl Tracked {
 
 impl Content {
     fn of(file: &File) -> io::Result<Self> {
-        let len = file.metadata()?.len();
+        let len = len_of(file)?;
         let mut bytes = vec![0; len.min(HEAD_BYTES as u64) as usize];
         file.read_exact_at(&mut bytes, 0)?;
         Ok(Self { len, head: Sample { offset: 0, bytes }, last_write: Sample::default() })
@@ -200,7 +201,7 @@ impl Backend {
 
 impl StorageBackend for Backend {
     fn len(&self) -> Result<u64, BackendError> {
-        Ok(self.file.metadata()?.len())
+        Ok(len_of(&self.file)?)
     }
 
     fn read(&self, offset: u64, out: &mut [u8]) -> Result<(), BackendError> {
