@@ -21,7 +21,7 @@ impl Part {
 }
 
 impl Engine {
-    /// Decrypts a part from [`read_part`], and checks who made it. This changes nothing.
+    /// Decrypts a part from [`read_part`](crate::read_part), and checks who made it. This changes nothing.
     pub fn open_part(&self, id: CollectionId, part: &[u8]) -> Result<Part> {
         let replica = &self.held(id)?.replica;
         let plain = unseal(part, &replica.device().key)?;
