@@ -29,6 +29,11 @@ impl Simulation {
         }
         self.prepare(&live);
         self.reconnect(&live, tally);
+        // An upgrade that was tentative may have committed only now.
+        if self.is_upgraded() && live.iter().any(|node| self.is_old_build(*node)) {
+            self.prepare(&live);
+            self.reconnect(&live, tally);
+        }
         // A take-over from a chain that is behind can itself lose, so it may take more than one.
         for _ in 0..live.len() {
             let has_alarm =
@@ -67,13 +72,16 @@ impl Simulation {
         assert!(owed.is_subset(&self.promises.accounted(live[0])), "a client's write vanished");
     }
 
+    fn is_upgraded(&self) -> bool {
+        (0..self.world.nodes.len()).any(|node| self.world.replica(node).level() > Level::ONE)
+    }
+
     /// Renews what expires, and replaces old builds if any replica has left them behind.
     fn prepare(&mut self, live: &[usize]) {
         if self.has_expiring_certificates() {
             self.set_clocks_right();
         }
-        let is_upgraded =
-            (0..self.world.nodes.len()).any(|node| self.world.replica(node).level() > Level::ONE);
+        let is_upgraded = self.is_upgraded();
         for &node in live {
             self.check_all();
             if self.world.replica(node).certificate().expires().is_some() {
