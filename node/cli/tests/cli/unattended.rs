@@ -51,6 +51,19 @@ fn a_command_opens_only_the_store_that_it_needs() {
 }
 
 #[test]
+fn a_sync_opens_every_store_since_the_peer_may_share_any() {
+    let office = primary();
+    let journal = office.file("journal");
+    office.ok(&["init", "other"]);
+    fs::remove_file(&journal).unwrap();
+    let stranger = office.site.node("stranger");
+    stranger.ok(&["init", "elsewhere"]);
+    let serving = stranger.serve();
+    office.run(&["-c", "other", "sync", &serving.address]).exits(5);
+    assert!(journal.exists());
+}
+
+#[test]
 fn a_store_is_found_without_its_certificate_and_refused_with_another_key() {
     let office = primary();
     fs::remove_file(office.file("pem")).unwrap();

@@ -212,9 +212,11 @@ impl Collection {
 
     /// Syncs both ways with the node at `address`, until both hold the same, and hangs up.
     pub async fn sync(&self, address: &str) -> Result<SyncReport> {
+        let target = Target::parse(address)?;
+        // The connection syncs every collection that the two share.
+        self.machine.running()?.open_all_stores()?;
         let network = self.machine.network()?;
-        let synced =
-            self.machine.runtime().run(network.sync_once(Target::parse(address)?, self.id()));
+        let synced = self.machine.runtime().run(network.sync_once(target, self.id()));
         synced.await.map(|(_, report)| report)
     }
 

@@ -72,8 +72,8 @@ impl Node {
     /// Becomes a member by a ticket from [`Collection::invite`], and syncs with the device that issued it.
     pub async fn join_by_ticket(&self, ticket: &str) -> Result<Membership> {
         let ticket: Ticket = ticket.parse()?;
-        let network = self.machine().network()?;
         let target = Target::of_ticket(ticket.host, &ticket.addresses)?;
+        let network = self.machine().network_to(&target)?;
         let (asking, host) = (network.clone(), target.clone());
         let chain = self
             .machine()
@@ -142,8 +142,8 @@ impl Collection {
     ///
     /// When this returns, that node has all of this one's writes on disk. The data stays readable.
     pub async fn retire(&self, address: &str) -> Result<()> {
-        let (network, writer) = (self.machine().network()?, self.machine().writer()?);
         let (id, heir) = (self.id(), Target::parse(address)?);
+        let (network, writer) = (self.machine().network_to(&heir)?, self.machine().writer()?);
         self.machine()
             .runtime()
             .run(async move {

@@ -78,7 +78,8 @@ impl Node {
                 Ok(())
             })
             .await?;
-        let (network, target) = (machine.network()?, Target::parse(address)?);
+        let target = Target::parse(address)?;
+        let network = machine.network_to(&target)?;
         let (peer, _) = machine.runtime().run(network.sync_once(target, id)).await?;
 
         let path = directory.file(id, directory::STORE);

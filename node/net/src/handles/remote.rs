@@ -173,7 +173,7 @@ impl Remote {
         let client = self.machine.client(self.collection).await?;
         let (network, opened_by) = {
             let running = self.machine.running()?;
-            (running.network(), Arc::downgrade(&running))
+            (self.machine.network_to(&self.server)?, Arc::downgrade(&running))
         };
         let (server, slot) = (self.server.clone(), self.idle.clone());
         self.machine

@@ -61,6 +61,10 @@ impl Target {
         Ok(Self { peer: Some(peer_of(host)?), addresses: addresses.collect() })
     }
 
+    pub(crate) fn is_relayed(&self) -> bool {
+        self.addresses.iter().any(|address| relay_of(address).is_some())
+    }
+
     /// Replaces DNS names with what they stand for, using the system's resolver.
     pub(super) async fn resolved(&self) -> Result<Self> {
         let (mut addresses, mut failure) = (Vec::new(), None);

@@ -12,6 +12,7 @@ use super::running::{Belonging, Lasting, Running};
 use super::runtime::Runtime;
 use super::settings::Settings;
 use crate::machinery::lock::lock;
+use crate::machinery::network::address::Target;
 use crate::machinery::network::handle::NetworkHandle;
 use crate::machinery::network::link::{self, LinkEnd};
 use crate::machinery::network::serving::Serving;
@@ -82,6 +83,14 @@ impl Machine {
 
     pub(crate) fn network(&self) -> Result<NetworkHandle> {
         Ok(self.running()?.network())
+    }
+
+    /// For dialing `target`. A relay lets in a member of any of its collections, so it must be shown them all.
+    pub(crate) fn network_to(&self, target: &Target) -> Result<NetworkHandle> {
+        if target.is_relayed() {
+            self.running()?.open_all_stores()?;
+        }
+        self.network()
     }
 
     pub(crate) fn now_secs(&self) -> Result<u64> {
