@@ -78,8 +78,7 @@ impl Node {
                 Ok(())
             })
             .await?;
-        let target = Target::parse(address)?;
-        let network = machine.network_to(&target)?;
+        let (network, target) = (machine.network()?, Target::parse(address)?);
         let (peer, _) = machine.runtime().run(network.sync_once(target, id)).await?;
 
         let path = directory.file(id, directory::STORE);
