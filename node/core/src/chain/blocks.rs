@@ -3,6 +3,8 @@
 //! The invariant: `blocks` holds every block after `base` up to the last commit, and `committed_runs`
 //! holds an entry for each of their runs.
 
+use std::collections::BTreeMap;
+
 use bayou_certs::{CollectionId, Root};
 use serde::{Deserialize, Serialize};
 use serde_bytes::ByteBuf;
@@ -13,7 +15,9 @@ use crate::invariant::invariant;
 use crate::log::block::{Block, BodyHasher, Carried, SignedHeader};
 use crate::log::ids::{Commit, Hash, ShortHash, WriteId, short};
 use crate::log::lineage::Lineage;
+use crate::log::op::Op;
 use crate::log::run::Run;
+use crate::state::failures::Twin;
 use crate::store::Tables;
 use crate::store::names::{self, local};
 use crate::store::table::{Readable, Stored, Table, Writable, after_prefix};
@@ -199,6 +203,21 @@ impl<T: Readable> CommitChain<T> {
         Ok(commit.height > self.last().height
             || self.has_abandoned(records, &commit.hash)?
             || (commit.term != self.last().term && self.lineage(records)?.rules_out(commit)))
+    }
+
+    /// Says, for each write of `run` that lists or redoes one that lost a fork, whose id that is here.
+    pub(crate) fn twins_in(&self, records: &Table<T>, run: &Run) -> Result<BTreeMap<u64, Twin>> {
+        let mut twins = BTreeMap::new();
+        for index in 0..run.len() {
+            let Some((id, fork)) = Op::forked_write(run.op_bytes(index)) else { continue };
+            let twin = match self.committed_run(id)? {
+                Some(committed) if committed.hash == fork.run => Twin::Itself,
+                None if self.excludes(records, &fork.lost_at)? => Twin::Unknown,
+                _ => Twin::Other,
+            };
+            twins.insert(run.id(index).seq, twin);
+        }
+        Ok(twins)
     }
 
     /// Checks the invariant and every hash, and has `check_run` look at each run. Gives the number of blocks.

@@ -4,6 +4,7 @@ use bayou_certs::DeviceId;
 use serde::{Deserialize, Serialize};
 
 use super::ids::{Hash, Head, WriteId};
+use super::loss::{self, Fork};
 use crate::limits::{self, at_most, check_key, check_name};
 use crate::{Cause, Error, Level, Result, codec, row};
 
@@ -56,6 +57,8 @@ pub(crate) struct Redo<'a> {
     pub claim: WriteId,
     /// The id under which the write itself may commit, if there is one.
     pub origin: Option<WriteId>,
+    /// If a twin may have committed under `origin` instead.
+    pub fork: Option<Fork>,
     #[serde(with = "serde_bytes")]
     pub op: &'a [u8],
 }
@@ -130,6 +133,16 @@ struct Nature {
 impl<'a> Op<'a> {
     pub(crate) fn decode(bytes: &'a [u8]) -> Result<Self> {
         codec::decode(bytes, "write")
+    }
+
+    /// The write that an encoded listing or redo is about, if that lost a fork.
+    pub(crate) fn forked_write(bytes: &[u8]) -> Option<(WriteId, Fork)> {
+        // Nearly all writes are `Data`, the first variant, and need no decoding.
+        match Op::decode(Some(bytes).filter(|bytes| bytes.first() != Some(&0))?) {
+            Ok(Op::Lost { id, reason, .. }) => Some(id).zip(loss::fork(reason)),
+            Ok(Op::Redo(redo)) => redo.origin.zip(redo.fork),
+            _ => None,
+        }
     }
 
     /// The lowest level at which every replica knows what it means.

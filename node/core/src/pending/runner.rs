@@ -150,6 +150,7 @@ impl Runner<'_, '_> {
         let certificate = self.author_of(run)?.certificate().clone();
         let rights = self.context.revoked.set().check(&certificate).map(|()| certificate.rights());
         let struck = struck_in(self.state.committed(), run)?;
-        Ok(Authority { certificate, rights: rights.map_err(|error| error.to_string()), struck })
+        let rights = rights.map_err(|error| error.to_string());
+        Ok(Authority { certificate, rights, struck, twins: Default::default() })
     }
 }

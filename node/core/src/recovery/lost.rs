@@ -9,8 +9,8 @@ use std::collections::BTreeSet;
 use bayou_certs::DeviceId;
 
 use crate::contents::Contents;
-use crate::log::ids::{Head, LogId};
-use crate::log::loss::Loss;
+use crate::log::ids::{Commit, Head, LogId, short};
+use crate::log::loss::{Fork, Loss};
 use crate::log::op::{Draft, Op};
 use crate::log::run::Run;
 use crate::pending::Runner;
@@ -38,8 +38,13 @@ impl Losses {
         self.void.is_empty()
     }
 
-    /// Drops the runs of a log that do not follow its committed head.
-    pub(crate) fn prune_log(&mut self, runner: &mut Runner, log: LogId) -> Result<()> {
+    /// Drops the runs of a log that do not follow its committed head, as of the commit `lost_at`.
+    pub(crate) fn prune_log(
+        &mut self,
+        runner: &mut Runner,
+        log: LogId,
+        lost_at: Commit,
+    ) -> Result<()> {
         let committed = runner.state.committed().log_record(log)?.map(|record| record.head);
         let (mut alive, mut followed, mut forked) =
             (BTreeSet::new(), BTreeSet::new(), BTreeSet::new());
@@ -62,13 +67,10 @@ impl Losses {
             }
             runner.undo(&run)?;
             self.void.insert(run.head);
+            let fork = Fork { run: short(&run.head.hash), lost_at };
+            let why = if is_fork { Loss::Forked(fork) } else { Loss::CutOff };
             for index in 0..run.len() {
-                self.listings.extend(listing(
-                    &run,
-                    index,
-                    author,
-                    if is_fork { Loss::Forked } else { Loss::CutOff },
-                )?);
+                self.listings.extend(listing(&run, index, author, why)?);
                 runner.context.news.note(Receipt {
                     id: run.id(index),
                     outcome: Outcome::Conflict,

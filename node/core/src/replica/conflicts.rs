@@ -8,6 +8,7 @@ use super::reader::Reading;
 use crate::log::loss;
 use crate::log::op::{Draft, Op, Redo};
 use crate::state::cell::{self, Failure, Listing};
+use crate::state::failures::{IN_DOUBT, WON_AFTER_ALL};
 use crate::state::source::Workspace;
 use crate::{Entry, Error, Receipt, Result, WriteId};
 
@@ -34,20 +35,22 @@ impl<'a> Listed<'a> {
     /// The redo of the write at the bottom, through any listings and redos that failed around it.
     fn redo(&self) -> Option<Redo<'a>> {
         let Listing { reason, op, .. } = self.listing;
-        let (claim, origin) = if self.is_own_failure {
-            (self.name.renamed(op), Some(self.name))
-        } else {
-            (self.name, loss::origin(self.name, reason, op))
+        let listed = self.name;
+        let of_lost = |claim, reason, op| {
+            let fork = loss::fork(reason);
+            let find = if fork.is_some() { loss::signed_id } else { loss::origin };
+            Redo { listed, claim, origin: find(claim, reason, op), fork, op }
         };
-        let mut redo = Redo { listed: self.name, claim, origin, op };
+        let mut redo = if self.is_own_failure {
+            Redo { listed, claim: listed.renamed(op), origin: Some(listed), fork: None, op }
+        } else {
+            of_lost(listed, reason, op)
+        };
         // A listing is never listed in turn, so there are at most a listing and a redo to take off.
         for _ in 0..3 {
             redo = match Op::decode(redo.op).ok()? {
                 Op::Redo(earlier) => Redo { listed: self.name, ..earlier },
-                Op::Lost { id, reason, op, .. } => {
-                    let claim = id.renamed(op);
-                    Redo { claim, origin: loss::origin(claim, reason, op), op, ..redo }
-                }
+                Op::Lost { id, reason, op, .. } => of_lost(id.renamed(op), reason, op),
                 op => return op.is_redoable().then_some(redo),
             };
         }
@@ -61,7 +64,12 @@ impl Reading<'_> {
         self.each_listed(&mut |Listed { name, denied, csn, listing, .. }| {
             let receipt = Failure { denied, csn, listing: None }.receipt(name);
             let reason = loss::shown(name, listing.reason, listing.op);
-            emit(Entry::new(receipt, listing.author, listing.op, Some(reason)))
+            // It is the write itself that a person has to compare with the data.
+            let (author, op) = match Op::decode(listing.op) {
+                Ok(Op::Lost { author, op, .. }) if reason == IN_DOUBT => (author, op),
+                _ => (listing.author, listing.op),
+            };
+            emit(Entry::new(receipt, author, op, Some(reason)))
         })
     }
 
@@ -181,13 +189,14 @@ impl Reading<'_> {
         let (mut state, Listing { reason, op, .. }) =
             (Workspace::new(self.state()), listed.listing);
         let is_covered = if listed.is_own_failure {
-            state.get(&cell::failure(listed.name.renamed(op)))?.is_some()
+            reason == WON_AFTER_ALL || state.get(&cell::failure(listed.name.renamed(op)))?.is_some()
         } else {
             loss::origin(listed.name, reason, op).map_or(Ok(false), |id| state.took_effect(id))?
         };
-        let Some(Redo { claim, origin, .. }) = listed.redo().filter(|_| !is_covered) else {
+        let Some(Redo { claim, origin, fork, .. }) = listed.redo().filter(|_| !is_covered) else {
             return Ok(is_covered);
         };
+        let origin = origin.filter(|_| fork.is_none());
         Ok(state.is_claimed(claim)? || origin.map_or(Ok(false), |id| state.took_effect(id))?)
     }
 }

@@ -1,14 +1,14 @@
 //! Runs one write. Judging runs checks and scripts; applying a verdict runs neither, and is all
 //! that a replica does for a committed write.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 
 use bayou_certs::{CertId, Certificate, DeviceId, Rights};
 use serde_json::Value;
 use serde_json::value::RawValue;
 
 use super::cell::{self, Failure, Listing};
-use super::failures::STRUCK;
+use super::failures::{STRUCK, Twin};
 use super::source::Workspace;
 use crate::budget::Budget;
 use crate::limits::{self, at_most, check_key, check_name};
@@ -43,6 +43,8 @@ pub(crate) struct Authority {
     pub rights: Result<Rights, String>,
     /// The numbers of its writes that are [struck](super::failures).
     pub struck: BTreeSet<u64>,
+    /// On the primary, by the number of each write that lists or redoes one that lost a fork.
+    pub twins: BTreeMap<u64, Twin>,
 }
 
 /// The right that a write takes. Any member may join, retire, and record a certificate.
@@ -102,9 +104,13 @@ fn judge<T: Readable>(
     if needed == Some(Rights::WRITE) && authority.struck.contains(&write.id.seq) {
         return Ok(Verdict::Conflict(STRUCK.into()));
     }
+    let twin = authority.twins.get(&write.id.seq).copied();
     match write.op {
-        Op::Redo(redo) if workspace.is_moot(redo, write.csn.is_some())? => Ok(Verdict::Moot),
-        Op::Redo(redo) => judge_op(workspace, &Op::decode(redo.op)?, redo.op.len(), authority),
+        Op::Lost { id, .. } => workspace.judge_listing(*id, twin),
+        Op::Redo(redo) => match workspace.bar_redo(redo, twin, write.csn.is_some())? {
+            Some(verdict) => Ok(verdict),
+            None => judge_op(workspace, &Op::decode(redo.op)?, redo.op.len(), authority),
+        },
         op => judge_op(workspace, op, write.bytes.len(), authority),
     }
 }

@@ -5,17 +5,35 @@
 //! final, and whoever makes it again cannot make it count twice.
 //!
 //! A redo that takes effect leaves a *claim*, and any later redo of the same write does nothing.
+//!
+//! If a write lost a fork, the write that took effect under its id is usually its [`Twin`]. After a
+//! rival chain has won it may be the write itself, which only the primary's blocks can show.
 
 use std::collections::BTreeSet;
 
 use super::cell::{self, Failure, Listing, LogRecord};
 use super::source::Workspace;
+use crate::log::block::Verdict;
 use crate::log::op::Redo;
 use crate::log::run::Run;
 use crate::store::table::{Readable, Table};
 use crate::{Result, WriteId, codec};
 
 pub(super) const STRUCK: &str = "it arrived after it had been listed as lost, or made again";
+
+/// Why the listing of a write that lost a fork is refused.
+pub(crate) const WON_AFTER_ALL: &str = "the write that it lists has taken effect on this chain";
+/// Why a listing or a redo is refused if the primary cannot tell.
+pub(crate) const IN_DOUBT: &str = "two copies of one device made a write with its id, and a rival \
+    chain of commits has won since; it may be the one that took effect, so look at the data";
+
+/// Which of two writes with one id has committed, if either has.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Twin {
+    Itself,
+    Other,
+    Unknown,
+}
 
 /// The numbers of the run's writes that the committed `state` has struck.
 pub(crate) fn struck_in(state: &Table<impl Readable>, run: &Run) -> Result<BTreeSet<u64>> {
@@ -71,21 +89,45 @@ impl<T: Readable> Workspace<'_, T> {
         Ok(self.get(&cell::claim(claim))?.is_some())
     }
 
-    /// Whether a redo must do nothing.
+    /// The verdict on a listing of the write `id`. Only the primary knows its `twin`.
+    pub(super) fn judge_listing(&mut self, id: WriteId, twin: Option<Twin>) -> Result<Verdict> {
+        Ok(match twin {
+            Some(Twin::Itself) if self.took_effect(id)? => Verdict::Conflict(WON_AFTER_ALL.into()),
+            Some(Twin::Unknown) if self.took_effect(id)? => Verdict::Conflict(IN_DOUBT.into()),
+            _ => Verdict::Applied,
+        })
+    }
+
+    /// The verdict on a redo that must not run. Only the primary knows its `twin`.
     ///
     /// After a rival chain has won, the original may be tentative beside its redo. A tentative redo
     /// cannot see that, so it waits until the original is known to have failed.
-    pub(super) fn is_moot(&mut self, redo: &Redo, is_committing: bool) -> Result<bool> {
-        let has_failed = match redo.origin {
-            Some(origin) if self.took_effect(origin)? => return Ok(true),
-            Some(origin) => self.get(&cell::failure(origin))?.is_some(),
-            None => false,
-        };
+    pub(super) fn bar_redo(
+        &mut self,
+        redo: &Redo,
+        twin: Option<Twin>,
+        is_committing: bool,
+    ) -> Result<Option<Verdict>> {
         let listed = self.get(&cell::failure(redo.claim))?;
         let is_struck = listed
             .map_or(Ok(None), |entry| Failure::decode(&entry).map(|entry| entry.csn))?
             .is_some();
-        Ok(self.is_claimed(redo.claim)? || !(has_failed || is_struck || is_committing))
+        if self.is_claimed(redo.claim)? {
+            return Ok(Some(Verdict::Moot));
+        }
+        let has_failed = match redo.origin {
+            Some(origin) if self.took_effect(origin)? => match twin {
+                _ if redo.fork.is_none() => return Ok(Some(Verdict::Moot)),
+                Some(Twin::Itself) => return Ok(Some(Verdict::Moot)),
+                Some(Twin::Unknown) if !is_struck => {
+                    return Ok(Some(Verdict::Conflict(IN_DOUBT.into())));
+                }
+                _ => false,
+            },
+            Some(origin) => redo.fork.is_none() && self.get(&cell::failure(origin))?.is_some(),
+            None => false,
+        };
+        Ok((!(has_failed || is_struck || is_committing)).then_some(Verdict::Moot))
     }
 
     /// Notes that the redo `id` has dealt with its entry, whatever came of it.

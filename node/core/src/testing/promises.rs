@@ -9,13 +9,14 @@ use super::model::{Action, Rows};
 use super::replay::{Replay, Turn, takes_effect};
 use crate::chain::StoredBlock;
 use crate::contents::Moment;
-use crate::log::block::{SignedHeader, Verdicts};
+use crate::log::block::{SignedHeader, Verdict, Verdicts};
 use crate::log::ids::{Hash, LogId, Position};
 use crate::log::marks::Mark;
 use crate::log::op::{Op, Redo};
 use crate::log::run::Run;
 use crate::revoked::Revoked;
 use crate::state::cell::{self, Failure};
+use crate::state::failures::IN_DOUBT;
 use crate::{Draft, Event, Outcome, Receipt, Replica, View, WriteId, codec};
 
 /// What a node was last seen to have.
@@ -139,7 +140,9 @@ impl Promises {
         let is_action =
             self.by_bytes.contains_key(redo.op) && !self.row_listings.contains(&redo.claim);
         // The manual states the limit: on a rival chain, a forked id may mean the other copy's write.
-        is_action && redo.origin.is_none_or(|id| !self.forked_logs.contains(&id.log))
+        let may_be_mistaken =
+            |id: WriteId| redo.fork.is_none() && self.forked_logs.contains(&id.log);
+        is_action && !redo.origin.is_some_and(may_be_mistaken)
     }
 
     pub(super) fn rebuilt(&mut self, node: usize) {
@@ -266,7 +269,7 @@ impl Promises {
                     self.check_denial(now, &run, header.header.time_secs);
                 }
                 for (index, outcome) in
-                    self.replay_run(next, &run, is_denied, Some(header.header.height))
+                    self.replay_run(next, &run, is_denied, Some((header.header.height, &verdicts)))
                 {
                     assert_eq!(
                         verdicts.of(index).outcome(),
@@ -314,7 +317,7 @@ impl Promises {
         replay: &mut Replay,
         run: &Run,
         is_denied: bool,
-        height: Option<u64>,
+        block: Option<(u64, &Verdicts)>,
     ) -> Vec<(usize, Outcome)> {
         if *self.runs.entry(run.id(0)).or_insert(run.head.hash) != run.head.hash {
             assert!(
@@ -327,7 +330,16 @@ impl Promises {
         let mut outcomes = Vec::new();
         for index in 0..run.len() {
             let (op, bytes) = (run.op(index).unwrap(), run.op_bytes(index));
-            let turn = Turn { id: run.id(index), bytes, is_denied, height };
+            let is_in_doubt = block.is_some_and(|(_, verdicts)| {
+                matches!(verdicts.of(index), Verdict::Conflict(reason) if reason == IN_DOUBT)
+            });
+            assert!(
+                !is_in_doubt || (self.has_seen_fork() && self.is_disturbed),
+                "write {} is in doubt, though no log forked or no chain lost",
+                run.id(index)
+            );
+            let height = block.map(|(height, _)| height);
+            let turn = Turn { id: run.id(index), bytes, is_denied, height, is_in_doubt };
             replay.note(&turn, &op);
             self.has_voids |= matches!(&op, Op::Void { runs, .. } if Mark::among(runs).is_none());
             if let Op::Lost { id, reason, op, .. } = op

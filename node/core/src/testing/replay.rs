@@ -29,6 +29,8 @@ pub(super) struct Turn<'a> {
     pub bytes: &'a [u8],
     pub is_denied: bool,
     pub height: Option<u64>,
+    /// The primary could not tell it from its twin, which it no longer had.
+    pub is_in_doubt: bool,
 }
 
 impl Replay {
@@ -47,7 +49,7 @@ impl Replay {
         if turn.is_denied {
             Some(Outcome::Denied)
         } else {
-            is_struck().then_some(Outcome::Conflict)
+            (turn.is_in_doubt || is_struck()).then_some(Outcome::Conflict)
         }
     }
 
@@ -56,7 +58,9 @@ impl Replay {
         self.committed.extend(turn.height.map(|height| (turn.id, height)));
         match op {
             Op::AddProcedure { .. } => self.has_procedures |= self.foregone(turn).is_none(),
-            Op::Lost { id, op, .. } if turn.height.is_some() && !turn.is_denied => {
+            Op::Lost { id, op, .. }
+                if turn.height.is_some() && !turn.is_denied && !turn.is_in_doubt =>
+            {
                 self.struck.insert((*id, op.to_vec()));
             }
             _ => {}

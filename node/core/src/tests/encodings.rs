@@ -83,7 +83,13 @@ fn ops() -> Vec<Op<'static>> {
         Op::Dismiss(id),
         Op::Void { runs: vec![HEAD], abandoned: &[1] },
         Op::Lost { id, author: DeviceKey::from_seed([1; 32]).id(), reason: "r", op: &[1] },
-        Op::Redo(Redo { listed: id, claim: id.renamed(&[1]), origin: Some(id), op: &[1] }),
+        Op::Redo(Redo {
+            listed: id,
+            claim: id.renamed(&[1]),
+            origin: Some(id),
+            fork: None,
+            op: &[1],
+        }),
     ]
 }
 

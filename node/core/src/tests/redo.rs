@@ -4,7 +4,7 @@ use serde_json::json;
 
 use super::{guarded_increment, increment, put, synced};
 use crate::testing::World;
-use crate::{Draft, ErrorKind, Outcome, Receipt, Write};
+use crate::{Draft, ErrorKind, Outcome, Receipt, Write, WriteId};
 
 fn unlock() -> Write {
     Write::new().delete("t", "lock")
@@ -181,4 +181,56 @@ fn only_a_committed_entry_with_content_can_be_redone() {
     let kinds =
         [applied, tentative, failed].map(|write| world.redo(1, &[write.id]).unwrap_err().kind());
     assert_eq!(kinds, [ErrorKind::NotFound, ErrorKind::Invalid, ErrorKind::NotFound]);
+}
+
+/// Node 2's write lost to its clone's on the first chain, and won on the heir's, which is node 1.
+fn with_a_fork_that_a_rival_chain_settled_otherwise(heir_compacts: bool) -> (World, WriteId) {
+    let mut world = synced(3);
+    world.write(2, put("earlier", 1));
+    world.sync_all();
+    let clone = world.copy_node(2, true);
+    world.write(clone, put("twin", 1));
+    world.write(2, increment());
+    world.sync(2, 1).unwrap();
+    world.sync(clone, 0).unwrap();
+    world.stop(clone);
+    (0..2).for_each(|_| _ = world.sync(2, 0).unwrap());
+    let listed = world.conflicts(2).into_iter().find(|entry| entry.write == increment()).unwrap();
+    assert!(listed.reason.unwrap().ends_with("the other copy's log was committed"));
+    world.take_over(1);
+    if heir_compacts {
+        world.compact(1, 0).unwrap();
+    }
+    (world, listed.receipt.id)
+}
+
+#[test]
+fn a_write_that_lost_a_fork_and_wins_it_on_a_rival_chain_counts_once() {
+    for (heir_compacts, is_redone) in [(false, false), (false, true), (true, false), (true, true)] {
+        let (mut world, listed) = with_a_fork_that_a_rival_chain_settled_otherwise(heir_compacts);
+        if is_redone {
+            world.redo(2, &[listed]).unwrap();
+            world.sync(2, 0).unwrap();
+            assert_eq!(world.value(0, "counter"), 1);
+        }
+        [2, 0, 2].into_iter().for_each(|node| _ = world.sync(node, 1).unwrap());
+        let listed = world.conflicts(1).into_iter().filter(|entry| entry.write == increment());
+        let doubtful = Vec::from_iter(listed.map(|entry| {
+            assert!(entry.reason.unwrap().ends_with("look at the data"));
+            entry.receipt.id
+        }));
+        assert_eq!(doubtful.is_empty(), !heir_compacts);
+        for id in doubtful {
+            assert_eq!(world.redo(1, &[id]).unwrap()[0].outcome, Outcome::Conflict);
+        }
+        assert_eq!(world.value(1, "counter"), 1, "{heir_compacts} {is_redone}");
+    }
+}
+
+#[test]
+fn a_write_that_lost_a_fork_can_be_redone_after_the_winner_is_compacted() {
+    let (mut world, listed) = with_a_fork_that_a_rival_chain_settled_otherwise(false);
+    world.compact(0, 0).unwrap();
+    assert_eq!(world.redo(0, &[listed]).unwrap()[0].outcome, Outcome::Applied);
+    assert_eq!(["counter", "twin"].map(|key| world.value(0, key)), [1, 1]);
 }

@@ -7,7 +7,8 @@ use bayou_certs::{Certificate, DeviceId, Rights};
 
 use super::transaction::Txn;
 use crate::log::ids::LogId;
-use crate::log::loss::Loss;
+use crate::log::ids::short;
+use crate::log::loss::{Fork, Loss};
 use crate::log::run::Run;
 use crate::parallel::map_shares;
 use crate::pending::Author;
@@ -74,7 +75,9 @@ impl Txn<'_, '_> {
             return self.admit(run);
         }
         forked.insert(run.head.log);
-        self.list_stranded(run, author, Loss::Forked).map(|()| Admission::Known)
+        self.close_block()?;
+        let fork = Fork { run: short(&run.head.hash), lost_at: self.data.chain.last() };
+        self.list_stranded(run, author, Loss::Forked(fork)).map(|()| Admission::Known)
     }
 
     pub(in crate::replica) fn author_of(&mut self, run: &Run) -> Result<Arc<Author>> {

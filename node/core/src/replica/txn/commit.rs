@@ -68,8 +68,9 @@ impl Txn<'_, '_> {
         let rights =
             self.renewals.rights_at_commit(&certificate, &mut self.data, judges, now_secs)?;
         let struck = struck_in(self.data.state.committed(), run)?;
-        let verdicts =
-            self.commit_run(run, Judge::Afresh(&Authority { certificate, rights, struck }))?;
+        let twins = self.data.chain.twins_in(&self.data.local, run)?;
+        let authority = Authority { certificate, rights, struck, twins };
+        let verdicts = self.commit_run(run, Judge::Afresh(&authority))?;
         self.renewals.note_commit(run);
         self.block.add(run, &verdicts);
         if self.block.is_full() { self.close_block() } else { Ok(()) }

@@ -209,7 +209,10 @@ impl Txn<'_, '_> {
         abandoned: Option<&[u8]>,
     ) -> Result<()> {
         for log in std::mem::take(&mut self.forked) {
-            losses.prune_log(&mut self.runner(), log)?;
+            // A listing names a commit that has the winner.
+            self.close_block()?;
+            let last = self.data.chain.last();
+            losses.prune_log(&mut self.runner(), log, last)?;
         }
         // With nothing newly lost, declaring again what was denied before could go on for ever.
         if losses.is_empty() && abandoned.is_none() {
