@@ -15,6 +15,8 @@ use crate::{CertError, DeviceId};
 const PKCS8_ED25519: [u8; 11] = [0x30, 5, 6, 3, 0x2b, 0x65, 0x70, 4, 0x22, 4, 0x20];
 /// Far more than any key file, so that a wrong path cannot exhaust memory.
 pub(crate) const MAX_KEY_FILE_BYTES: u64 = 1 << 20;
+/// How a file starts that holds a key of an encrypted data directory.
+pub const SEALED_KEY: &[u8] = b"bayou-sealed-key";
 
 /// An Ed25519 secret key: a device's, or a collection's root key.
 #[derive(Clone)]
@@ -23,9 +25,7 @@ pub struct DeviceKey(SigningKey);
 impl DeviceKey {
     /// Makes a key from the operating system's randomness.
     pub fn generate() -> io::Result<Self> {
-        let mut seed = [0; 32];
-        getrandom::fill(&mut seed).map_err(|error| io::Error::other(error.to_string()))?;
-        Ok(Self::from_seed(seed))
+        random_secret().map(Self::from_seed)
     }
 
     /// The key that this secret seed stands for.
@@ -65,6 +65,11 @@ impl DeviceKey {
 
     /// Reads an unencrypted PKCS#8 key, such as `openssl genpkey -algorithm ed25519` writes.
     pub fn from_pem(bytes: &[u8]) -> Result<Self, CertError> {
+        if bytes.starts_with(SEALED_KEY) {
+            return Err(malformed(
+                "this key is encrypted under a store key, and must be unsealed first",
+            ));
+        }
         let pem = Pem::parse(bytes)?;
         Self::from_pkcs8(pem.one(PRIVATE_KEY)?)
             .ok_or_else(|| malformed("the private key is damaged, or is not an Ed25519 key"))
@@ -78,23 +83,12 @@ impl DeviceKey {
     /// As [`save`](Self::save), for a key that may belong in a data directory.
     #[doc(hidden)]
     pub fn save_for(&self, path: &Path, readers: Readers) -> io::Result<()> {
-        let write = || {
-            let draft = Draft::of(path, readers)?;
-            draft.file().write_all(self.to_pem().as_bytes())?;
-            draft.keep_if_new()
-        };
-        write().map_err(|error| name_file(path, &error))
+        save_file(path, readers, self.to_pem().as_bytes())
     }
 
     /// Reads a key file. One that holds no key gives [`io::ErrorKind::InvalidData`].
     pub fn load(path: &Path) -> io::Result<Self> {
-        let read = || -> io::Result<Self> {
-            let mut bytes = Vec::new();
-            fs::File::open(path)?.take(MAX_KEY_FILE_BYTES).read_to_end(&mut bytes)?;
-            Self::from_pem(&bytes)
-                .map_err(|error| io::Error::new(io::ErrorKind::InvalidData, error))
-        };
-        read().map_err(|error| name_file(path, &error))
+        load_file(path, Self::from_pem)
     }
 
     fn from_pkcs8(der: &[u8]) -> Option<Self> {
@@ -117,6 +111,31 @@ impl fmt::Debug for DeviceKey {
     }
 }
 
+pub(crate) fn random_secret() -> io::Result<[u8; 32]> {
+    let mut secret = [0; 32];
+    getrandom::fill(&mut secret).map_err(|error| io::Error::other(error.to_string()))?;
+    Ok(secret)
+}
+
+/// Writes a key's file whole or not at all, and never over another.
+pub fn save_file(path: &Path, readers: Readers, bytes: &[u8]) -> io::Result<()> {
+    let write = || {
+        let draft = Draft::of(path, readers)?;
+        draft.file().write_all(bytes)?;
+        draft.keep_if_new()
+    };
+    write().map_err(|error| name_file(path, &error))
+}
+
+pub(crate) fn load_file<K>(path: &Path, parse: fn(&[u8]) -> Result<K, CertError>) -> io::Result<K> {
+    let read = || {
+        let mut bytes = Vec::new();
+        fs::File::open(path)?.take(MAX_KEY_FILE_BYTES).read_to_end(&mut bytes)?;
+        parse(&bytes).map_err(|error| io::Error::new(io::ErrorKind::InvalidData, error))
+    };
+    read().map_err(|error| name_file(path, &error))
+}
+
 /// Whether a file holds a private key of any kind, even one that would need mending to be read.
 pub(crate) fn holds_private_key(bytes: &[u8]) -> bool {
     /// Fewer characters than any key's body has. A row that quotes a key has `\n` in their place.
@@ -131,7 +150,9 @@ pub(crate) fn holds_private_key(bytes: &[u8]) -> bool {
         let parts = block.split_once("-----");
         parts.is_some_and(|(label, rest)| label.ends_with(PRIVATE_KEY) && starts_body(rest))
     };
-    text.split("-----BEGIN ").skip(1).any(is_key) || DeviceKey::from_pkcs8(bytes).is_some()
+    text.split("-----BEGIN ").skip(1).any(is_key)
+        || bytes.starts_with(SEALED_KEY)
+        || DeviceKey::from_pkcs8(bytes).is_some()
 }
 
 fn name_file(path: &Path, error: &io::Error) -> io::Error {

@@ -35,6 +35,7 @@ mod revocation;
 mod root;
 #[cfg(feature = "schema")]
 mod schema;
+mod store_key;
 mod terms;
 #[cfg(test)]
 mod tests;
@@ -45,7 +46,10 @@ pub use certificate::Certificate;
 pub use error::{CertError, CertLabel};
 pub use id::{CertId, CollectionId, DeviceId, Serial, Verifier};
 pub use key::DeviceKey;
+#[doc(hidden)]
+pub use key::{SEALED_KEY, save_file as save_key_file};
 pub use revocation::{Revocation, RevocationSet};
 pub use root::Root;
+pub use store_key::StoreKey;
 pub use terms::{Rights, Terms, expiry_after, format_time, parse_duration};
 pub use text::decode_text;

@@ -13,7 +13,7 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use bayou::call::{Request, call};
-use bayou::{DeviceKey, Error, Node, Options};
+use bayou::{DeviceKey, Error, Node, Options, StoreKey};
 use futures::executor::block_on;
 use serde::Deserialize;
 
@@ -33,14 +33,14 @@ pub const BAYOU_INVALID: BayouStatus = 2;
 pub const BAYOU_NOT_FOUND: BayouStatus = 3;
 /// The replica is behind the session. Nothing was read or written.
 pub const BAYOU_BEHIND: BayouStatus = 4;
-/// A certificate is missing, expired or revoked, or lacks a right.
+/// A certificate is missing, expired or revoked, or lacks a right; or the store key is missing or wrong.
 pub const BAYOU_UNAUTHORIZED: BayouStatus = 5;
 /// The commits that the session saw were replaced. Start a new session.
 pub const BAYOU_REPLACED: BayouStatus = 6;
 /// Only ever given to a callback: this is one result, and it will be called again.
 pub const BAYOU_MORE: BayouStatus = -1;
 
-/// The size of a device key.
+/// The size of a device key, and of a store key.
 pub const BAYOU_KEY_BYTES: usize = 32;
 
 /// An open node. Never 0.
@@ -71,6 +71,8 @@ struct OpenOptions {
     cache_bytes: Option<usize>,
     keep_log_bytes: Option<u64>,
     keep_log_secs: Option<u64>,
+    #[serde(default)]
+    erase_when_revoked: bool,
 }
 
 /// The library's version, such as `0.1.0`. The text is static; do not free it.
@@ -97,7 +99,7 @@ pub unsafe extern "C" fn bayou_free(text: *mut c_char) {
     unsafe { boundary::free_text(text) }
 }
 
-/// Writes a new secret device key into the caller's buffer, for the host to keep in its keychain.
+/// Writes a new secret device key or store key into the caller's buffer, for the host to keep in its keychain.
 ///
 /// # Safety
 /// `key` is null, or has room for `BAYOU_KEY_BYTES`.
@@ -114,8 +116,8 @@ pub unsafe extern "C" fn bayou_generate_key(key: *mut u8) -> BayouStatus {
 /// Opens a node, making it if need be. Release it with `bayou_close`.
 ///
 /// `options` is a JSON object: `dir`, and optionally `cache_dir` (a directory that backups leave
-/// out), `cache_bytes` (4 MiB), `keep_log_bytes` and `keep_log_secs`. `key` is the device's key; if
-/// it is null, one is kept in `dir`.
+/// out), `cache_bytes` (4 MiB), `keep_log_bytes`, `keep_log_secs` and `erase_when_revoked`. `key` is
+/// the device's key; if it is null, one is kept in `dir`.
 ///
 /// # Safety
 /// Each pointer is null or valid, and `key` has `BAYOU_KEY_BYTES`.
@@ -125,17 +127,42 @@ pub unsafe extern "C" fn bayou_open(
     key: *const u8,
     node: *mut BayouNode,
 ) -> BayouStatus {
+    // SAFETY: the caller's promise is the same, and the store key may be null.
+    unsafe { bayou_open_encrypted(options, key, std::ptr::null(), node) }
+}
+
+/// As `bayou_open`, with the key that encrypts `dir`. A directory that is not encrypted yet becomes so.
+///
+/// If `store_key` is null, nothing is encrypted. If it is null or wrong for an encrypted directory,
+/// this gives `BAYOU_UNAUTHORIZED` and changes nothing.
+///
+/// # Safety
+/// Each pointer is null or valid, and each key has `BAYOU_KEY_BYTES`.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn bayou_open_encrypted(
+    options: *const c_char,
+    key: *const u8,
+    store_key: *const u8,
+    node: *mut BayouNode,
+) -> BayouStatus {
     entry(|| {
-        // SAFETY: the caller promises that each is null or valid, and that the key has that size.
-        let (asked, key, node) = unsafe {
+        // SAFETY: the caller promises that each is null or valid, and that the keys have that size.
+        let (asked, key, store_key, node) = unsafe {
             (
                 boundary::json::<OpenOptions>(options, "options")?,
                 key.cast::<[u8; BAYOU_KEY_BYTES]>().as_ref(),
+                store_key.cast::<[u8; BAYOU_KEY_BYTES]>().as_ref(),
                 Out::new(node, "node")?,
             )
         };
-        let mut options =
-            Options::new(asked.dir).cache_bytes(asked.cache_bytes.unwrap_or(DEFAULT_CACHE_BYTES));
+        let mut options = Options::new(asked.dir)
+            .cache_bytes(asked.cache_bytes.unwrap_or(DEFAULT_CACHE_BYTES))
+            .erase_when_revoked(asked.erase_when_revoked);
+        options = store_key
+            .into_iter()
+            .copied()
+            .map(StoreKey::from_bytes)
+            .fold(options, Options::store_key);
         options = key
             .into_iter()
             .map(|key| DeviceKey::from_seed(*key))

@@ -4,12 +4,13 @@ use std::path::{Path, PathBuf};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::{Duration, Instant};
 
-use bayou::call::{Request, Sink, call};
-use bayou::{Error, Node, Result};
+use bayou::call::{Cause, Request, Sink, call, check_store_key, unseal};
+use bayou::{DeviceKey, Error, Node, Options, Result, StoreKey};
 use futures::executor::block_on;
 
 use crate::config::Config;
 use crate::control::{Guest, Host, Hosting};
+use crate::input::{name_of, read_bytes};
 use crate::output;
 
 const RETRY: Duration = Duration::from_millis(5);
@@ -20,6 +21,8 @@ const STAND_BACK: Duration = Duration::from_millis(100);
 #[derive(Clone)]
 pub struct Access {
     pub dir: PathBuf,
+    /// Or why the file that was named holds none.
+    store_key: Result<Option<StoreKey>>,
     /// The node, while this process has it open.
     own: Arc<Mutex<Option<Own>>>,
 }
@@ -46,8 +49,48 @@ enum Way {
 }
 
 impl Access {
-    pub fn new(dir: PathBuf) -> Self {
-        Self { dir, own: Arc::default() }
+    pub fn new(dir: PathBuf, store_key: Option<&Path>) -> Self {
+        let load = |path| {
+            StoreKey::load(path).map_err(|error| Error::unauthorized(error).at("the store key"))
+        };
+        Self { dir, store_key: store_key.map(load).transpose(), own: Arc::default() }
+    }
+
+    pub fn use_store_key(&mut self, key: Option<StoreKey>) {
+        self.store_key = Ok(key);
+    }
+
+    pub fn has_store_key(&self) -> bool {
+        matches!(self.store_key, Ok(Some(_)))
+    }
+
+    /// How to open the node. It refuses a store key that does not fit the directory.
+    pub fn options(&self, config: &Config) -> Result<Options> {
+        Ok(self.checked_key()?.into_iter().fold(config.options(&self.dir)?, Options::store_key))
+    }
+
+    /// A private key in PEM form, from a file that may be an encrypted directory's.
+    pub fn read_key(&self, path: &Path) -> Result<String> {
+        let (file, store_key) = (read_bytes(path)?, self.store_key.clone()?);
+        let read =
+            || Ok(DeviceKey::from_pem(&unseal(&self.dir, store_key.as_ref(), file)?)?.to_pem());
+        read().map_err(|error: Error| error.at(name_of(path)))
+    }
+
+    /// A key that was meant for another directory must not encrypt this one in passing.
+    fn checked_key(&self) -> Result<Option<StoreKey>> {
+        let key = self.store_key.clone()?;
+        let is_in_use =
+            || self.dir.join("collections").read_dir().is_ok_and(|mut all| all.next().is_some());
+        if !check_store_key(&self.dir, key.as_ref())?
+            && key.is_some()
+            && (is_in_use() || self.is_served())
+        {
+            let message =
+                format!("a store key was given, but {} is not encrypted", self.dir.display());
+            return Err(Error::unauthorized(message).because(Cause::NotEncrypted));
+        }
+        Ok(key)
     }
 
     /// Makes the node if there is none.
@@ -117,10 +160,10 @@ impl Access {
             let node = match own.take().filter(|own| !own.has_stopped()) {
                 Some(Own::Alone(node)) => Some(node),
                 Some(hosting) => return Ok(Way::Own(own.insert(hosting).clone())),
-                None => match Guest::connect(&self.dir) {
+                None => match self.checked_key().map(|_| Guest::connect(&self.dir))? {
                     Some(guest) => return Ok(Way::Through(guest)),
-                    None => Config::load(&self.dir, None)?
-                        .options(&self.dir)?
+                    None => self
+                        .options(&Config::load(&self.dir, None)?)?
                         .create(opening == Opening::Creating)
                         .on_demand()
                         .try_open()?,

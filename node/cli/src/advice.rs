@@ -5,6 +5,8 @@ use bayou::{Error, WarningKind};
 
 const STANDOFF: &str =
     "a take-over is `bayou primary take-over`, and a give-way is `bayou primary give-way`";
+const WRONG_DIGEST: &str = "`bayou verify` checks a replica; then run `bayou rebuild ADDR` or \
+    `bayou primary take-over`";
 const TAKE_OVER: &str = "run `bayou primary take-over`";
 
 /// An error's message, and what to type.
@@ -31,6 +33,10 @@ fn joined(message: &str, advice: Option<&str>) -> String {
 fn on_cause(cause: Cause) -> Option<&'static str> {
     Some(match cause {
         Cause::Damaged => "run `bayou rebuild ADDR`",
+        Cause::WrongDigest => WRONG_DIGEST,
+        Cause::NoStoreKey => "give --store-key FILE, or name the file in BAYOU_STORE_KEY",
+        Cause::NotEncrypted => "to encrypt it, run `bayou store-key set FILE`",
+        Cause::OnlyHere => "to erase it all the same, use --force",
         Cause::BundleMisfits => "give the output of `bayou bundle summary` to its maker's --since",
         Cause::NoReader => "use --for",
         Cause::WritesWait => "see `bayou status`",
@@ -42,6 +48,7 @@ fn on_cause(cause: Cause) -> Option<&'static str> {
         Cause::NotANode | Cause::NoCollection => "run `bayou init NAME` or `bayou join`",
         Cause::NoPlaceAtRelay => "it must run with --relay-server",
         Cause::Stopped
+        | Cause::DiskFull
         | Cause::DamagedBackup
         | Cause::Bug
         | Cause::BadProcedure
@@ -54,6 +61,9 @@ fn on_warning(kind: WarningKind) -> Option<&'static str> {
     match kind {
         WarningKind::PrimaryGone | WarningKind::TwoPrimaries => Some(TAKE_OVER),
         WarningKind::Standoff => Some(STANDOFF),
+        WarningKind::Damaged => Some("run `bayou rebuild ADDR`"),
+        WarningKind::WrongDigest => Some(WRONG_DIGEST),
+        WarningKind::Unencrypted => Some("run `bayou store-key set FILE`"),
         WarningKind::Retiring => Some("run `bayou retire`"),
         WarningKind::StoreUnopened | WarningKind::Disk => {
             Some("if the store is damaged, run `bayou rebuild ADDR`")

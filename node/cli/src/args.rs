@@ -14,7 +14,7 @@ const AFTER_HELP: &str = "\
 Start with `bayou demo`, or with `bayou init NAME` here and `bayou invite` to add a device.
 
 Exit codes: 0 done, 1 failed, 2 bad input, 3 not found, 4 behind the session,
-5 not authorized, 6 the session's commits were replaced.";
+5 not authorized, or the store key is missing or wrong, 6 the session's commits were replaced.";
 
 const WRITE_EXAMPLE: &str = r#"Each part of a write is optional:
 
@@ -44,6 +44,15 @@ pub struct Global {
     /// The collection's name or id, if the node has several
     #[arg(short, long, global = true)]
     pub collection: Option<String>,
+    /// The file with the key that encrypts the data directory
+    #[arg(
+        long,
+        global = true,
+        value_name = "FILE",
+        env = "BAYOU_STORE_KEY",
+        hide_env_values = true
+    )]
+    pub store_key: Option<PathBuf>,
     /// Print one JSON value a line, and nothing else
     #[arg(long, global = true)]
     pub json: bool,
@@ -61,8 +70,26 @@ pub enum Command {
     Serve(ServeArgs),
     #[command(flatten)]
     Replica(ReplicaCommand),
+    /// Encrypt the data directory
+    #[command(subcommand)]
+    StoreKey(StoreKeyCommand),
     /// Print a script that completes this command's arguments in a shell
     Completions { shell: clap_complete::Shell },
+}
+
+#[derive(Subcommand)]
+pub enum StoreKeyCommand {
+    /// Make a key; keep its file on another disk than the data directory
+    New { file: PathBuf },
+    /// Encrypt the data directory under the key in this file, or change its key to that
+    Set { file: PathBuf },
+    /// Decrypt a root key or a device key that is from an encrypted directory
+    Unseal {
+        file: PathBuf,
+        /// Where to write the key
+        #[arg(long, value_name = "FILE")]
+        out: PathBuf,
+    },
 }
 
 #[derive(Subcommand)]
@@ -399,7 +426,7 @@ pub enum ReplicaCommand {
     Status,
     /// Print what happens, as it happens
     Events,
-    /// Drop committed writes from the log, and shrink the file
+    /// Drop committed writes from the log, shrink the file, and erase deleted rows from it
     Compact {
         /// Keep the last so many
         #[arg(long, value_name = "N", default_value_t = 0)]
@@ -411,6 +438,12 @@ pub enum ReplicaCommand {
     Backup { file: PathBuf },
     /// Put a backup back into a node that has this device's key but not the collection
     Restore { file: PathBuf },
+    /// Erase the collection from this node, and tell no other device
+    Forget {
+        /// Go on even if this node is the primary, keeps the root key, or has writes that no other has
+        #[arg(long)]
+        force: bool,
+    },
     /// Replace a damaged store with a peer's data, keeping the writes that can still be read
     Rebuild {
         /// The peer: host:port, or an address that `serve` prints

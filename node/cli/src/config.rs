@@ -24,6 +24,7 @@ pub struct Config {
     pub http: Option<String>,
     pub log_level: Option<LogLevel>,
     pub log_format: Option<LogFormat>,
+    erase_when_revoked: bool,
     cache_size: Option<String>,
     keep_log_size: Option<String>,
     keep_log_for: Option<String>,
@@ -65,7 +66,8 @@ impl Config {
         let size = |name: &str, text: &str| {
             parse_size(text).map_err(|error| Error::invalid(error).at(name))
         };
-        let mut options = Options::new(dir).create(false);
+        let mut options =
+            Options::new(dir).create(false).erase_when_revoked(self.erase_when_revoked);
         if let Some(text) = &self.cache_size {
             options =
                 options.cache_bytes(size("cache-size", text)?.try_into().unwrap_or(usize::MAX));

@@ -46,7 +46,12 @@ pub fn read_text(path: &Path) -> Result<String> {
     decode(open(path)?, path, TEXT_BYTES)
 }
 
-fn decode(file: impl Read, path: &Path, limit: u64) -> Result<String> {
+/// A whole file, which is no larger than a text may be.
+pub fn read_bytes(path: &Path) -> Result<Vec<u8>> {
+    read_within(open(path)?, path, TEXT_BYTES)
+}
+
+fn read_within(file: impl Read, path: &Path, limit: u64) -> Result<Vec<u8>> {
     let mut bytes = Vec::new();
     file.take(limit + 1).read_to_end(&mut bytes).map_err(at(path))?;
     if bytes.len() as u64 > limit {
@@ -55,7 +60,12 @@ fn decode(file: impl Read, path: &Path, limit: u64) -> Result<String> {
             name_of(path)
         )));
     }
-    decode_text(&bytes).map_err(|error| Error::from(error).at(name_of(path)))
+    Ok(bytes)
+}
+
+fn decode(file: impl Read, path: &Path, limit: u64) -> Result<String> {
+    decode_text(&read_within(file, path, limit)?)
+        .map_err(|error| Error::from(error).at(name_of(path)))
 }
 
 /// Hands `each` the checked writes of a file that holds one JSON value or many, each with its line.

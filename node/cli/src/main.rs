@@ -24,6 +24,7 @@ use bayou::call::{Cause, advise_in_log};
 use bayou::{Error, Result};
 use clap::{CommandFactory, Parser};
 
+use self::access::Access;
 use self::args::{Cli, Command};
 use self::commands::Context;
 
@@ -33,11 +34,9 @@ fn main() -> ExitCode {
     advise_in_log(advice::on);
     let run = || {
         let context = || {
-            Ok::<_, Error>(Context::new(
-                global.dir.clone().map_or_else(default_dir, Ok)?,
-                global.collection.clone(),
-                global.json,
-            ))
+            let dir = global.dir.clone().map_or_else(default_dir, Ok)?;
+            let access = Access::new(dir, global.store_key.as_deref());
+            Ok::<_, Error>(Context::new(access, global.collection.clone(), global.json))
         };
         if !matches!(command, Command::Serve(_)) {
             output::report_warnings();
@@ -48,6 +47,7 @@ fn main() -> ExitCode {
             Command::Data(command) => commands::data::run(&context()?, command),
             Command::Replica(command) => commands::replica::run(&context()?, command),
             Command::Serve(args) => serve::run(&context()?, args),
+            Command::StoreKey(command) => commands::store_key::run(context()?, command),
             Command::Completions { shell } => {
                 let mut script = Vec::new();
                 clap_complete::generate(shell, &mut Cli::command(), "bayou", &mut script);

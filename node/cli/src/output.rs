@@ -52,7 +52,7 @@ pub fn complain(error: &Error) {
     );
 }
 
-/// redb may panic on a damaged page. The store catches that, and reports it as the damage that it is.
+/// redb may panic on a damaged file of release 1. The store catches that, and reports it as the damage that it is.
 pub fn hush_storage_panics() {
     let report = std::panic::take_hook();
     std::panic::set_hook(Box::new(move |panic| {
@@ -75,6 +75,7 @@ pub fn report_warnings() {
     let wanted = Targets::new()
         .with_target("bayou_core", tracing::Level::WARN)
         .with_target("bayou::machinery::storage::certificate", tracing::Level::WARN)
+        .with_target("bayou::machinery::storage::encrypting", tracing::Level::WARN)
         .with_target("bayou::handles::membership", tracing::Level::WARN)
         .with_target("bayou::machinery::node::joining", tracing::Level::WARN);
     let _ = tracing::subscriber::set_global_default(

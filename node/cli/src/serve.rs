@@ -4,7 +4,7 @@ use std::fs::File;
 use std::io::{self, IsTerminal};
 use std::os::fd::AsFd;
 use std::os::unix::fs::FileTypeExt;
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 
 use bayou::{Error, Network, Node, Result};
 use clap::Args;
@@ -15,7 +15,7 @@ use tracing_subscriber::filter::Targets;
 use tracing_subscriber::layer::SubscriberExt;
 use tracing_subscriber::{Layer, fmt};
 
-use crate::access::Patience;
+use crate::access::{Access, Patience};
 use crate::commands::Context;
 use crate::config::{Config, LogFormat, LogLevel};
 use crate::control::{Guest, Host, Hosting};
@@ -72,7 +72,7 @@ pub fn run(context: &Context, args: ServeArgs) -> Result<()> {
     start_logging(&config);
     raise_file_limit();
     let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
-    let node = take_node(dir, &config)?;
+    let node = take_node(&context.access, &config)?;
     let stopped = runtime.block_on(async { signals::stop_requested() })?;
     let listen = runtime.block_on(node.serve(network(&config)))?;
     let host = Host::start(node.clone(), dir, Hosting::Serving)?;
@@ -135,10 +135,11 @@ pub fn raise_file_limit() {
 }
 
 /// Opens the node, once the commands that have it have finished or given way.
-fn take_node(dir: &Path, config: &Config) -> Result<Node> {
+fn take_node(access: &Access, config: &Config) -> Result<Node> {
+    let dir = &access.dir;
     let mut patience = Patience::new(dir);
     loop {
-        if let Some(node) = config.options(dir)?.try_open()? {
+        if let Some(node) = access.options(config)?.try_open()? {
             return Ok(node);
         }
         match Guest::connect(dir) {

@@ -17,8 +17,6 @@ use crate::store::table::{ReadOnly, Readable, Table, Writable};
 use crate::store::{ReadTxn, Store, Tables};
 use crate::{Disk, Error, Result};
 
-const COPY_CACHE_BYTES: usize = 8 << 20;
-
 /// `T` says whether the tables can be written.
 pub(crate) struct Contents<T> {
     pub state: State<T>,
@@ -180,13 +178,10 @@ impl Moment {
 
     /// Writes a new store of this moment. A snapshot that is still arriving is no part of it.
     pub(crate) fn copy_to(&self, disk: Arc<dyn Disk>) -> Result<()> {
-        let copy = Store::<Self>::open_for_copy(disk, COPY_CACHE_BYTES)?;
-        let copied = copy.write(|txn| {
-            self.txn.copy_to(txn, self.staging.cells().name())?;
+        Store::<Self>::make(disk, |txn| {
+            self.txn.copy_to(txn, Some(self.staging.cells().name()))?;
             let mut contents = Contents::open(&txn, self.root())?;
             contents.staging.discard(&mut contents.local)
-        });
-        copy.close();
-        copied.map(drop)
+        })
     }
 }

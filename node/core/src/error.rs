@@ -43,6 +43,16 @@ pub enum Cause {
     Damaged,
     /// A backup fails its checks.
     DamagedBackup,
+    /// There is no room on the disk.
+    DiskFull,
+    /// The committed state is not what the primary's last block says.
+    WrongDigest,
+    /// Something is encrypted, and no store key was given.
+    NoStoreKey,
+    /// A store key was given for a data directory that is not encrypted.
+    NotEncrypted,
+    /// Forgetting a collection would lose what no other device has.
+    OnlyHere,
     /// Bayou's own code panicked.
     Bug,
     /// A bundle does not fit its reader, and one that is made from the reader's summary would.
@@ -89,7 +99,7 @@ pub enum ErrorKind {
     NotFound,
     /// This replica is behind the session. Nothing was read or written.
     Behind,
-    /// A certificate is missing, expired or revoked, or lacks a right.
+    /// A certificate is missing, expired or revoked, or lacks a right; or the store key is missing or wrong.
     Unauthorized,
     /// The commits that the session saw were replaced. Start a new session.
     Replaced,

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use bayou_certs::{CollectionId, DeviceKey};
 
-use crate::{Level, Result};
+use crate::{Keyring, Level, Result};
 
 /// Time, randomness, the log marker and the root key.
 pub trait Host: Send + Sync {
@@ -63,6 +63,14 @@ pub trait Disk: Send + Sync {
 
     /// Opens the journal that goes with the file, likewise. Without one, small commits are slower.
     fn open_journal(&self) -> std::io::Result<Option<Box<dyn redb::StorageBackend>>>;
+
+    /// The keys under which a new file is encrypted, and an encrypted one is read.
+    fn keys(&self) -> Option<Keyring>;
+
+    /// Has `fill` make another file, which then takes this one's place, whole and on disk.
+    ///
+    /// A file that is already open stays readable. The journal stays as it is.
+    fn replace(&self, fill: &dyn Fn(Arc<dyn Disk>) -> Result<()>) -> Result<()>;
 
     /// Whether there should be a journal beside the file, and there is none.
     fn lacks_journal(&self) -> bool {

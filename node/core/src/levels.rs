@@ -35,7 +35,6 @@ impl HeldLevel {
             return Ok(());
         }
         codec::check_version("a record", level.number().into(), reach.number().into())?;
-        records.require_level(level)?;
         self.set(records, level)
     }
 

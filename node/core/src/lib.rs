@@ -32,6 +32,7 @@ mod recovery;
 mod replica;
 mod revoked;
 mod row;
+mod secrecy;
 mod session;
 mod sql;
 mod staging;
@@ -62,12 +63,14 @@ pub use self::log::ids::WriteId;
 pub use self::log::op::Draft;
 pub use self::log::receipt::{Outcome, Receipt};
 pub use self::replica::{
-    Batch, Device, Index, Member, MemberState, Procedure, Reader, Reading, Redoing, Replica,
+    Audit, Batch, Device, Index, Member, MemberState, Procedure, Reader, Reading, Redoing, Replica,
     Salvaged, Verified, Written,
 };
 pub use self::row::Row;
+pub use self::secrecy::{Cipher, Keyring, Random, SEAL_BYTES, Seal, is_sealed};
 pub use self::session::{Frontier, Guarantees, Token, View};
 pub use self::status::{Peer, Status};
+pub use self::store::{copy_store, settle_store};
 pub use self::sync::{
     ConnectionId, ConnectionInfo, Engine, FinishedJob, Job, Output, Standing, SyncId, SyncReport,
     Transmit,

@@ -37,6 +37,9 @@ pub struct Status {
     pub retired: bool,
     /// The size of the store's file.
     pub store_bytes: u64,
+    /// Whether the collection's files are encrypted.
+    #[serde(default)]
+    pub encrypted: bool,
     /// Writes that peers have sent since the node started, counting each time.
     pub writes_received: u64,
     /// The replicas that this one is syncing with now.
@@ -112,6 +115,7 @@ impl Status {
             last_commit_at: None,
             retired: false,
             store_bytes: 0,
+            encrypted: false,
             writes_received: 0,
             peers: Vec::new(),
             warnings: Vec::new(),

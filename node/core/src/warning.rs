@@ -55,10 +55,17 @@ pub enum WarningKind {
     LevelLost,
     /// This primary's clock has leapt ahead, and no peer agrees with it.
     ClockAhead,
+    /// A page of the store fails its check. A primary commits nothing until it is rebuilt.
+    Damaged,
+    /// The committed data differs from what the primary signed.
+    WrongDigest,
+    /// The data directory has a store key, and some of its files could not be encrypted yet.
+    Unencrypted,
 }
 
 impl Warning {
-    pub(crate) fn new(kind: WarningKind, message: impl Into<String>) -> Self {
+    #[doc(hidden)]
+    pub fn new(kind: WarningKind, message: impl Into<String>) -> Self {
         Self { kind, message: message.into() }
     }
 }

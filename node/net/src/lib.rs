@@ -52,7 +52,7 @@ mod machinery;
 #[cfg(test)]
 mod tests;
 
-pub use bayou_certs::{CertError, CollectionId, DeviceId, DeviceKey, Rights};
+pub use bayou_certs::{CertError, CollectionId, DeviceId, DeviceKey, Rights, StoreKey};
 pub use bayou_core::{
     Entry, EntryKind, Error, ErrorKind, Event, Guarantees, Index, Member, MemberState, Outcome,
     Peer, Procedure, Receipt, Result, Row, Status, SyncReport, Verified, Warning, WarningKind,

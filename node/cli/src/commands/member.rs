@@ -45,7 +45,7 @@ pub fn run(context: &Context, command: MemberCommand) -> Result<()> {
             let operation = op::Revoke {
                 device: device.clone().map(Text::from),
                 revocation: crl.as_deref().map(read_text).transpose()?,
-                root_key: root_key.read()?,
+                root_key: root_key.read(context)?,
                 all_collections,
             };
             let revoked = revoke(context, operation, device);
@@ -65,7 +65,7 @@ pub fn run(context: &Context, command: MemberCommand) -> Result<()> {
             context.tell(op::HandOver { device: device.into() }, |_| sentence)
         }
         MemberCommand::Primary(PrimaryCommand::TakeOver { root_key }) => {
-            take_over(context, root_key.read()?)
+            take_over(context, root_key.read(context)?)
         }
         MemberCommand::Primary(PrimaryCommand::GiveWay) => {
             context.tell(op::GiveWay {}, |_| GIVING_WAY.into())
@@ -149,7 +149,8 @@ fn init(context: &Context, name: String, key_file: Option<&Path>, level: Option<
     }
     let is_used_key = key_file.is_some() && new_file.is_none();
     let create = || {
-        let root_key = key_file.map(read_key).transpose()?;
+        let root_key =
+            key_file.map(|path| context.access.read_key(path).map(Text::from)).transpose()?;
         context.access.create()?;
         let mut caller = context.caller();
         caller.call(op::Create { name, root_key, level }).map(|()| caller)
@@ -218,7 +219,7 @@ fn grant(
         let granted = context.ask(op::Grant {
             device: device.clone().into(),
             terms,
-            root_key: root_key.read()?,
+            root_key: root_key.read(context)?,
         })?;
         let pem = text_of(&granted[0]["certificate"]);
         certificates = pem.matches("BEGIN CERTIFICATE").count();
@@ -237,16 +238,12 @@ fn grant(
     }
 }
 
-fn read_key(path: &Path) -> Result<Text<DeviceKey>> {
-    let pem = read_text(path)?;
-    DeviceKey::from_pem(pem.as_bytes())
-        .map(|_| pem.into())
-        .map_err(|error| Error::from(error).at(name_of(path)))
-}
-
 impl RootKeyArg {
-    fn read(&self) -> Result<Option<Text<DeviceKey>>> {
-        self.root_key.as_deref().map(read_key).transpose()
+    fn read(&self, context: &Context) -> Result<Option<Text<DeviceKey>>> {
+        self.root_key
+            .as_deref()
+            .map(|path| context.access.read_key(path).map(Text::from))
+            .transpose()
     }
 }
 

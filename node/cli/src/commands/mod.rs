@@ -6,6 +6,7 @@ mod invite;
 pub mod member;
 pub mod replica;
 mod show;
+pub mod store_key;
 mod transfer;
 
 use std::fs::File;
@@ -13,10 +14,9 @@ use std::io::{self, BufRead, BufReader, BufWriter, Read, Seek, Write};
 use std::path::{Path, PathBuf};
 
 use bayou::call::files::{Readers, is_stream, open_or_create};
-use bayou::call::{Operation, Request, Scope, Text, decode_text, parse_duration};
+use bayou::call::{Operation, Request, Scope, Scratch, Text, decode_text, parse_duration};
 use bayou::{Error, Result};
 use serde_json::Value;
-use tempfile::SpooledTempFile;
 
 use crate::access::Access;
 use crate::args::SessionArgs;
@@ -35,11 +35,11 @@ pub struct Context {
 }
 
 /// Lines of JSON that wait until the node has been let go.
-struct Spool(BufWriter<SpooledTempFile>);
+struct Spool(BufWriter<Scratch>);
 
 impl Spool {
     fn new() -> Self {
-        Self(BufWriter::new(SpooledTempFile::new(SPOOL_BYTES)))
+        Self(BufWriter::new(Scratch::new(std::env::temp_dir(), SPOOL_BYTES)))
     }
 
     fn push(&mut self, line: &str) -> Result<()> {
@@ -67,8 +67,8 @@ struct Caller<'a> {
 }
 
 impl Context {
-    pub fn new(dir: PathBuf, collection: Option<String>, json: bool) -> Self {
-        Self { access: Access::new(dir), collection, json }
+    pub fn new(access: Access, collection: Option<String>, json: bool) -> Self {
+        Self { access, collection, json }
     }
 
     fn caller(&self) -> Caller<'_> {

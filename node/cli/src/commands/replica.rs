@@ -64,6 +64,9 @@ pub fn run(context: &Context, command: ReplicaCommand) -> Result<()> {
             });
             restored.map_err(|error| piped.named_in(error))
         }
+        ReplicaCommand::Forget { force } => context.tell(op::Forget { force }, |_| {
+            "Erased the collection from this node. The others still count this device as a member.".into()
+        }),
         ReplicaCommand::Rebuild { address } => context.tell(op::Rebuild { address }, rebuilt),
     }
 }
@@ -82,8 +85,9 @@ fn backup(context: &Context, file: &Path) -> Result<()> {
         return Ok(());
     }
     let key = context.access.dir.join("device.key");
+    let store_key = if context.access.has_store_key() { ", and the store key" } else { "" };
     output::line(&format!(
-        "Wrote {}. To restore it you also need {}.",
+        "Wrote {}. To restore it you also need {}{store_key}.",
         file.display(),
         key.display()
     ))

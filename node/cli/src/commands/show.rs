@@ -287,6 +287,7 @@ pub(super) fn status(status: &Value) -> Result<()> {
         Value::Null => "replica".into(),
         primary => format!("replica; the primary is {}", text_of(primary)),
     };
+    let encrypted = if status["encrypted"] == true { ", encrypted" } else { "" };
     let facts = [
         (
             "collection",
@@ -296,7 +297,7 @@ pub(super) fn status(status: &Value) -> Result<()> {
         ("role", role),
         ("level", status["level"].to_string()),
         ("writes", format!("{} committed, {} tentative", status["csn"], status["tentative"])),
-        ("store", output::size(number(&status["store_bytes"]))),
+        ("store", output::size(number(&status["store_bytes"])) + encrypted),
         ("peers", list(&status["peers"]).len().to_string()),
     ];
     // Of a store that would not open, only whose it is can be known.

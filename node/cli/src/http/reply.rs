@@ -1,6 +1,5 @@
 //! Runs a request on a thread of its own, and sends its results no faster than the client takes them.
 
-use std::fs::File;
 use std::io::{self, Read, Seek, Write};
 use std::sync::Arc;
 use std::time::Duration;
@@ -11,7 +10,7 @@ use axum::http::{StatusCode, header};
 use axum::response::sse::{Event, KeepAlive};
 use axum::response::{AppendHeaders, IntoResponse, Response, Sse};
 use bayou::call::route::Form;
-use bayou::call::{Count, call};
+use bayou::call::{Count, Scratch, call};
 use bayou::{Error, Result};
 use futures::executor::block_on;
 use futures::{Stream, StreamExt, stream};
@@ -150,7 +149,7 @@ struct Output<'a> {
     has_results: bool,
     in_session: bool,
     /// A session's token is known last and sent first, so a long result waits for it here.
-    spool: Option<File>,
+    spool: Option<Scratch>,
 }
 
 impl<'a> Output<'a> {
@@ -200,8 +199,9 @@ impl<'a> Output<'a> {
     }
 
     fn keep(&mut self, chunk: &[u8]) -> io::Result<()> {
-        let spool = self.spool.take().map_or_else(|| tempfile::tempfile_in(&self.api.dir), Ok)?;
-        self.spool.insert(spool).write_all(chunk)
+        self.spool
+            .get_or_insert_with(|| Scratch::new(self.api.dir.clone(), CHUNK_BYTES))
+            .write_all(chunk)
     }
 
     fn send_spool(&mut self) -> Result<()> {

@@ -1,12 +1,12 @@
 //! Finds a file's encoding and turns it into UTF-8.
 
-use std::fs::File;
-use std::io::{self, BufRead, BufReader, Read, Seek, Write};
+use std::io::{self, BufRead, BufReader, Read, Write};
 
+use bayou::call::Scratch;
 use bayou::{Error, Result};
 use encoding_rs::{DecoderResult, Encoding, UTF_8, UTF_16BE, UTF_16LE, WINDOWS_1252};
 
-use super::text::Cursor;
+use super::text::{Cursor, Input};
 use super::{refuse, show};
 
 const NAME_THE_ENCODING: &str = "save the file as UTF-8, or pass --encoding with its code page, such as \
@@ -37,13 +37,13 @@ pub fn by_name(name: &str) -> Result<&'static Encoding, String> {
 
 /// Copies `input` to a temporary file as UTF-8 without a byte-order mark.
 pub fn to_utf8(
-    mut input: &File,
+    input: &mut dyn Input,
     declared: Option<&'static Encoding>,
     notes: &mut Vec<String>,
-) -> Result<File> {
+) -> Result<Scratch> {
     let mut start = Vec::new();
     input.rewind()?;
-    input.take(4).read_to_end(&mut start)?;
+    (&mut *input).take(4).read_to_end(&mut start)?;
     refuse_other_formats(&start)?;
     let known =
         Encoding::for_bom(&start).map(|(marked, _)| marked).or(declared).or(match start[..] {
@@ -77,16 +77,16 @@ fn refuse_other_formats(start: &[u8]) -> Result<()> {
 
 /// The text up to the input's end, or its first malformed byte.
 struct Transcoded {
-    file: File,
+    file: Scratch,
     is_complete: bool,
     is_ascii: bool,
 }
 
-fn transcode(mut input: &File, encoding: &'static Encoding) -> io::Result<Transcoded> {
+fn transcode(input: &mut dyn Input, encoding: &'static Encoding) -> io::Result<Transcoded> {
     input.rewind()?;
     let mut reader = BufReader::new(input);
     let mut decoder = encoding.new_decoder_with_bom_removal();
-    let mut copy = Transcoded { file: tempfile::tempfile()?, is_complete: false, is_ascii: true };
+    let mut copy = Transcoded { file: Scratch::temporary(), is_complete: false, is_ascii: true };
     let mut decoded = String::with_capacity(32 << 10);
     let mut at_start = true;
     loop {
@@ -108,7 +108,7 @@ fn transcode(mut input: &File, encoding: &'static Encoding) -> io::Result<Transc
     }
 }
 
-fn refuse_malformed(good_part: &File, encoding: &'static Encoding) -> io::Result<Error> {
+fn refuse_malformed(good_part: &Scratch, encoding: &'static Encoding) -> io::Result<Error> {
     let mut cursor = Cursor::new(good_part)?;
     let mut before = cursor.excerpt()?;
     while cursor.take()?.is_some() {
@@ -123,7 +123,7 @@ fn refuse_malformed(good_part: &File, encoding: &'static Encoding) -> io::Result
 
 /// A code page leaves no mark, so windows-1252 is taken only if every word then reads as Western.
 /// Returns the note that tells the user so.
-fn confirm_western(text: &File) -> Result<String> {
+fn confirm_western(text: &Scratch) -> Result<String> {
     let mut cursor = Cursor::new(text)?;
     let mut example = String::new();
     let mut bytes = Vec::new();

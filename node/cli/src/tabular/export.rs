@@ -2,9 +2,9 @@
 
 use std::borrow::Cow;
 use std::collections::BTreeSet;
-use std::fs::File;
 use std::io::{self, BufRead, BufReader, BufWriter, ErrorKind, Seek, Write};
 
+use bayou::call::Scratch;
 use serde_json::{Map, Value};
 
 use super::header::DELIMITERS;
@@ -16,7 +16,7 @@ pub struct Exporter<W: Write> {
     output: BufWriter<W>,
     has_rows: bool,
     /// CSV and TSV name every column first, so their rows wait here.
-    waiting: Option<BufWriter<File>>,
+    waiting: Option<BufWriter<Scratch>>,
     columns: BTreeSet<String>,
 }
 
@@ -43,10 +43,8 @@ impl<W: Write> Exporter<W> {
             Format::Csv | Format::Tsv => {
                 let (_, fields) = split_key(&line)?;
                 self.columns.extend(fields.into_iter().map(|(name, _)| name));
-                let waiting = match &mut self.waiting {
-                    Some(waiting) => waiting,
-                    none => none.insert(BufWriter::new(tempfile::tempfile()?)),
-                };
+                let waiting =
+                    self.waiting.get_or_insert_with(|| BufWriter::new(Scratch::temporary()));
                 writeln!(waiting, "{line}")
             }
         }

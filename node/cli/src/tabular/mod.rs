@@ -98,7 +98,7 @@ pub fn read(
     check: Check<'_>,
     progress: &dyn Fn(u64),
 ) -> Result<Rows> {
-    let mut spool = Spool::new(check)?;
+    let mut spool = Spool::new(check);
     let text = Text::open(path, options.encoding, &mut spool.notes)?;
     if let Some(first_byte) = text.cursor()?.skip_space()? {
         let by_content = if matches!(first_byte, b'{' | b'[') { Format::Json } else { Format::Csv };

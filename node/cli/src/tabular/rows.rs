@@ -1,11 +1,11 @@
 //! Holds checked rows in a temporary file until the whole input has passed.
 
 use std::collections::HashSet;
-use std::fs::File;
 use std::hash::{BuildHasher, RandomState};
 use std::io::{self, BufRead, BufReader, BufWriter, Seek, SeekFrom, Write};
 
 use bayou::Result;
+use bayou::call::Scratch;
 use serde_json::{Map, Value};
 
 use super::{Check, KEY, json, refuse, show};
@@ -13,7 +13,7 @@ use super::{Check, KEY, json, refuse, show};
 /// The keys and rows of a file that passed every check, in the file's order.
 #[derive(Debug)]
 pub struct Rows {
-    file: BufReader<File>,
+    file: BufReader<Scratch>,
     total: u64,
     notes: Vec<String>,
 }
@@ -42,7 +42,7 @@ impl Iterator for Rows {
 pub struct Spool<'a> {
     pub notes: Vec<String>,
     check: Check<'a>,
-    file: BufWriter<File>,
+    file: BufWriter<Scratch>,
     total: u64,
     hasher: RandomState,
     key_hashes: HashSet<u64>,
@@ -50,16 +50,16 @@ pub struct Spool<'a> {
 }
 
 impl<'a> Spool<'a> {
-    pub fn new(check: Check<'a>) -> io::Result<Self> {
-        Ok(Spool {
+    pub fn new(check: Check<'a>) -> Self {
+        Spool {
             notes: Vec::new(),
             check,
-            file: BufWriter::new(tempfile::tempfile()?),
+            file: BufWriter::new(Scratch::temporary()),
             total: 0,
             hasher: RandomState::new(),
             key_hashes: HashSet::new(),
             dropped_key_field: false,
-        })
+        }
     }
 
     pub fn push(&mut self, line: u64, key: &str, mut row: Map<String, Value>) -> Result<()> {

@@ -1,16 +1,17 @@
 //! The input as a private UTF-8 copy, which can be read more than once and cannot change meanwhile.
 
 use std::fs::File;
-use std::io::{self, BufRead, BufReader, Seek};
+use std::io::{self, BufRead, BufReader, Read, Seek, SeekFrom};
 use std::path::Path;
 
+use bayou::call::Scratch;
 use bayou::{Error, Result};
 use encoding_rs::Encoding;
 
 use super::encoding;
 
 pub struct Text {
-    utf8: File,
+    utf8: Scratch,
     utf8_bytes: u64,
     input_bytes: u64,
 }
@@ -21,9 +22,11 @@ impl Text {
         declared: Option<&'static Encoding>,
         notes: &mut Vec<String>,
     ) -> Result<Text> {
-        let input = open_seekable(path)?;
-        let utf8 = encoding::to_utf8(&input, declared, notes)?;
-        Ok(Text { utf8_bytes: utf8.metadata()?.len(), input_bytes: input.metadata()?.len(), utf8 })
+        let mut input = open_seekable(path)?;
+        let utf8 = encoding::to_utf8(&mut *input, declared, notes)?;
+        // What cannot tell its size, such as a file of the kernel's, counts as empty.
+        let input_bytes = input.seek(SeekFrom::End(0)).unwrap_or(0);
+        Ok(Text { utf8_bytes: utf8.size(), input_bytes, utf8 })
     }
 
     pub fn input_bytes(&self) -> u64 {
@@ -42,11 +45,16 @@ impl Text {
     }
 }
 
-fn open_seekable(path: &Path) -> Result<File> {
-    let copy_of = |stream: &mut dyn io::Read| -> Result<File> {
-        let mut copy = tempfile::tempfile()?;
+/// The input as it was given.
+pub trait Input: Read + Seek {}
+
+impl<T: Read + Seek> Input for T {}
+
+fn open_seekable(path: &Path) -> Result<Box<dyn Input>> {
+    let copy_of = |stream: &mut dyn Read| -> Result<Box<dyn Input>> {
+        let mut copy = Scratch::temporary();
         io::copy(stream, &mut copy)?;
-        Ok(copy)
+        Ok(Box::new(copy))
     };
     if path == Path::new("-") {
         return copy_of(&mut io::stdin().lock());
@@ -55,19 +63,19 @@ fn open_seekable(path: &Path) -> Result<File> {
         return Err(Error::invalid("this is a directory; name a file"));
     }
     let mut file = File::open(path).map_err(crate::input::file_error)?;
-    if file.metadata()?.is_file() { Ok(file) } else { copy_of(&mut file) }
+    if file.metadata()?.is_file() { Ok(Box::new(file)) } else { copy_of(&mut file) }
 }
 
 /// Reads bytes and counts lines as an editor does, whether they end in LF, CRLF or CR.
 pub struct Cursor<'a> {
-    reader: BufReader<&'a File>,
+    reader: BufReader<&'a Scratch>,
     offset: u64,
     line: u64,
     after_cr: bool,
 }
 
 impl<'a> Cursor<'a> {
-    pub fn new(mut file: &'a File) -> io::Result<Self> {
+    pub fn new(mut file: &'a Scratch) -> io::Result<Self> {
         file.rewind()?;
         Ok(Cursor { reader: BufReader::new(file), offset: 0, line: 1, after_cr: false })
     }

@@ -8,7 +8,7 @@ use serde_json::json;
 use crate::process::Ended;
 use crate::site::{Node, assert_settled, primary, text};
 
-/// Above this size a store is not checked whole when it is opened.
+/// Release 1 checked no page of a store above this size.
 const LARGE_BYTES: usize = 16 << 20;
 const PAGE_BYTES: usize = 4096;
 

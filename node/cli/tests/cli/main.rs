@@ -15,6 +15,7 @@ mod members;
 mod outputs;
 mod process;
 mod revoking;
+mod secrecy;
 mod sessions;
 mod sharing;
 mod site;

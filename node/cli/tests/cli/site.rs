@@ -22,6 +22,8 @@ pub struct Site(Arc<TempDir>);
 pub struct Node {
     pub site: Site,
     pub name: String,
+    /// The file that every command is given as its store key.
+    pub key: Option<String>,
 }
 
 pub struct Server {
@@ -50,7 +52,7 @@ impl Site {
     pub fn command(&self, program: impl AsRef<Path>) -> Command {
         let (mut command, home) = (Command::new(program.as_ref()), self.0.path());
         command.current_dir(home).env("HOME", home).env("XDG_RUNTIME_DIR", home);
-        command.env_remove("BAYOU_DIR").env_remove("XDG_DATA_HOME");
+        command.env_remove("BAYOU_DIR").env_remove("BAYOU_STORE_KEY").env_remove("XDG_DATA_HOME");
         command
     }
 
@@ -68,7 +70,7 @@ impl Site {
     }
 
     pub fn node(&self, name: &str) -> Node {
-        Node { site: self.clone(), name: name.into() }
+        Node { site: self.clone(), name: name.into(), key: None }
     }
 }
 
@@ -84,6 +86,14 @@ impl Node {
         self.site.path(&self.name)
     }
 
+    /// The same node, used with this key, which is made if need be.
+    pub fn with_key(&self, key: &str) -> Self {
+        if !self.site.path(key).exists() {
+            self.ok(&["store-key", "new", key]);
+        }
+        Self { key: Some(key.into()), ..self.clone() }
+    }
+
     /// The file of its one collection that has this extension.
     pub fn file(&self, extension: &str) -> PathBuf {
         let files = fs::read_dir(self.dir().join("collections")).unwrap();
@@ -94,6 +104,7 @@ impl Node {
     pub fn command(&self, args: &[&str]) -> Command {
         let mut command = self.site.command(BAYOU);
         command.args(["--dir", &self.name]).args(args);
+        command.envs(self.key.iter().map(|key| ("BAYOU_STORE_KEY", key)));
         command
     }
 

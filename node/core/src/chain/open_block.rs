@@ -13,7 +13,7 @@ use crate::state::State;
 use crate::state::digest::Digest;
 use crate::store::names::local;
 use crate::store::table::{Table, Writable};
-use crate::{Error, Level, Result, codec};
+use crate::{Level, Result, codec};
 
 /// The runs committed since the last block, each with its encoded verdicts.
 #[derive(Default)]
@@ -102,9 +102,7 @@ impl<'txn> CommitChain<Writable<'txn>> {
             Some((block, digest)) if block == self.last().hash => digest,
             _ => {
                 let digest = Digest::of(state.committed())?;
-                if self.last_header()?.is_some_and(|last| !digest.matches(&last.header)) {
-                    return Err(Error::damaged("the committed state does not match its digest"));
-                }
+                self.last_header()?.map_or(Ok(()), |last| digest.check(&last.header))?;
                 digest
             }
         };

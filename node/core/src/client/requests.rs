@@ -96,6 +96,18 @@ impl Client {
         }
     }
 
+    /// Whether this device knows that its certificate was revoked.
+    pub fn is_revoked(&self) -> bool {
+        self.revoked.set().check(&self.certificate).is_err()
+    }
+
+    /// Refuses if this device has signed writes that no server has acknowledged.
+    pub fn check_dispensable(&self) -> Result<()> {
+        let why = "this device has writes that no server is known to have; sync first";
+        let is_waiting = !self.saved.unanswered.is_empty() && !self.saved.runs.is_empty();
+        if is_waiting { Err(Error::invalid(why).because(crate::Cause::OnlyHere)) } else { Ok(()) }
+    }
+
     pub(super) fn collection(&self) -> CollectionId {
         self.certificate.root().collection()
     }

@@ -84,7 +84,14 @@ impl OldStore {
         // A file that was cut to nothing opens as a new store.
         let file =
             file.filter(|file| !matches!(unpanicked(|| own_certificate(&file.local)), Ok(None)));
+        // Without its bookkeeping, it would seem to be one too.
+        let file = file.filter(|_| !store.as_ref().is_some_and(Store::has_patched));
         Self { disk, store, file }
+    }
+
+    /// Whether a read has come to a page that fails its check, on which entries may be missing.
+    pub(crate) fn has_met_damage(&self) -> bool {
+        self.store.as_ref().is_some_and(Store::has_patched)
     }
 
     pub(crate) fn file(&self) -> Option<&Moment> {
@@ -100,7 +107,8 @@ impl OldStore {
     ) -> bool {
         let file = self
             .file()
-            .filter(|file| SignedKind::ALL.iter().all(|kind| kind.each_in(file, |_| {})));
+            .filter(|file| SignedKind::ALL.iter().all(|kind| kind.each_in(file, |_| {})))
+            .filter(|_| !self.has_met_damage());
         let is_signed = |key: &[u8], value: &[u8]| {
             SignedKind::ALL.iter().any(|kind| kind.fits_key(key) && kind.fits_value(value))
         };

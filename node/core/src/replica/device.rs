@@ -29,6 +29,8 @@ pub(super) struct Context {
     pub pinned_height: Option<u64>,
     /// An old store may yet supply blocks of this device's own, so it must sign no rival to them.
     pub awaits_salvage: bool,
+    /// A page of the store that is known to fail its check.
+    pub damaged_page: Option<u64>,
 }
 
 impl Context {
@@ -39,6 +41,7 @@ impl Context {
             is_listened_to: false,
             pinned_height: None,
             awaits_salvage: false,
+            damaged_page: None,
         }
     }
 }

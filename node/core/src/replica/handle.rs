@@ -154,6 +154,7 @@ impl Replica {
     /// Runs `work`, and then all that [ends a transaction](Txn::finish). It is on disk when this gives `Ok`.
     pub(super) fn transact<R>(&mut self, work: impl FnOnce(&mut Txn) -> Result<R>) -> Result<R> {
         self.refresh()?;
+        self.context.damaged_page = self.store.damaged_page();
         let (context, memory, authors) =
             (&self.context, self.memory.clone(), std::mem::take(&mut self.authors));
         let written = self.store.write(|tables| {
@@ -233,6 +234,11 @@ impl Replica {
     /// The primary, as far as this replica knows.
     pub fn primary(&self) -> Option<DeviceId> {
         self.memory.lineage.primary()
+    }
+
+    /// Whether this device knows that its certificate was revoked.
+    pub fn is_revoked(&self) -> bool {
+        self.revoked().set().check(self.certificate()).is_err()
     }
 
     /// Whether this device has left the collection for good.
@@ -323,6 +329,25 @@ impl Replica {
     /// Signs and runs writes in a transaction that then fails with `error`.
     pub(crate) fn rehearse(&mut self, drafts: &[Draft], error: Error) -> Result<()> {
         self.transact(|txn| txn.author(drafts).and(Err(error)))
+    }
+
+    /// Commits a write with a digest that counts one cell too many, as release 1 did after damage.
+    pub(crate) fn sign_wrong_digest(&mut self) -> Result<()> {
+        self.check_can_take_charge(self.me())?;
+        self.transact(|txn| {
+            if !txn.is_committing() {
+                return Err(Error::invalid("this replica does not commit"));
+            }
+            let data = txn.data();
+            data.chain.load_digest(&mut data.state, &data.local)?;
+            let mut digest = data.state.digest().cloned().unwrap_or_default();
+            digest.insert(b"t\x1fhidden", b"{}");
+            data.state.keep_digest(digest);
+            let csn = data.chain.csn();
+            txn.author(&[Draft::new(&Op::Join)?])?;
+            let has_committed = txn.data().chain.csn() > csn;
+            has_committed.then_some(()).ok_or_else(|| Error::invalid("the write has to wait"))
+        })
     }
 
     /// Whether this replica waits for a person to choose between its chain and a rival.

@@ -2,9 +2,11 @@
 
 use bayou_certs::{CollectionId, format_time};
 
+use crate::contents::Moment;
+use crate::store::Store;
 use crate::store::names::local;
 use crate::store::table::{Readable, Table, Writable};
-use crate::{Disk, Error, Result, Warning, WarningKind};
+use crate::{Error, Result, Warning, WarningKind};
 
 /// With less room than this, the next checkpoint may well fail.
 const NEARLY_FULL_BYTES: u64 = 256 << 10;
@@ -42,11 +44,19 @@ impl Health {
         self.failure = None;
     }
 
-    pub(super) fn warnings(&self, disk: &dyn Disk, now_secs: u64) -> Vec<Warning> {
-        let mut warnings = Vec::new();
+    pub(super) fn warnings(&self, store: &Store<Moment>, now_secs: u64) -> Vec<Warning> {
+        let (disk, mut warnings) = (store.disk(), Vec::new());
         let mut warn = |kind, message| warnings.push(Warning::new(kind, message));
         if let Err(error) = disk.check_in_place() {
             warn(WarningKind::StoreDisplaced, error.to_string());
+        } else if let Some(page) = store.damaged_page() {
+            warn(
+                WarningKind::Damaged,
+                format!(
+                    "the store is damaged (page {page} fails its check); rebuild it from a peer. Until \
+                     then whatever needs that page fails, and a primary commits nothing"
+                ),
+            );
         } else if let Some(error) = &self.failure {
             warn(
                 WarningKind::Disk,

@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use super::naming::Naming;
+use super::soundness::Finding;
 use crate::Result;
 use crate::chain::{ClockWatch, CloneWatch};
 use crate::contents::Moment;
@@ -20,6 +21,7 @@ pub(super) struct Memory {
     pub clock: ClockWatch,
     pub clones: CloneWatch,
     pub naming: Naming,
+    pub finding: Finding,
 }
 
 impl Memory {
@@ -34,6 +36,7 @@ impl Memory {
             clock: ClockWatch::load(&now.local, last.as_ref())?,
             clones: clones.past(&now.chain.last()),
             naming: Naming::default(),
+            finding: Finding::load(&now.local)?,
         })
     }
 }

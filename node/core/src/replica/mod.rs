@@ -3,6 +3,7 @@
 //! Every change is one transaction, on disk before its result is returned, so nothing is acknowledged
 //! or sent that a crash could take back.
 
+mod audit;
 mod conflicts;
 mod device;
 mod handle;
@@ -16,6 +17,8 @@ mod readiness;
 mod receive;
 mod renewals;
 mod salvage;
+mod sharing;
+mod soundness;
 mod txn;
 mod upgrade;
 mod upkeep;
@@ -23,6 +26,7 @@ mod verify;
 mod warnings;
 mod write;
 
+pub use self::audit::Audit;
 pub use self::conflicts::Redoing;
 pub use self::device::Device;
 pub use self::handle::Replica;

@@ -10,7 +10,7 @@ use super::members::MemberState;
 use super::readiness::Admission;
 use super::txn::Txn;
 use crate::chain::StoredBlock;
-use crate::contents::{Moment, Retirement};
+use crate::contents::Retirement;
 use crate::log::ids::{Commit, Position};
 use crate::log::loss::Loss;
 use crate::log::run::Run;
@@ -59,9 +59,9 @@ impl Replica {
             may_have_lost_writes: !is_whole,
             lost_primary_role: false,
         };
-        let accounted = self.check_not_revoked(peer).and_then(|()| {
-            old.file().map_or(Ok(()), |file| self.account_for_commits(file, &mut salvaged))
-        });
+        let accounted = self
+            .check_not_revoked(peer)
+            .and_then(|()| self.account_for_commits(&old, &mut salvaged));
         let retirement = old.file().map_or(Retirement::Active, |file| file.own.retirement);
         drop(old);
         self.context.awaits_salvage = false;
@@ -88,10 +88,13 @@ impl Replica {
     }
 
     /// Deals with the old store's commits whose writes are in neither store.
-    fn account_for_commits(&mut self, old: &Moment, salvaged: &mut Salvaged) -> Result<()> {
+    fn account_for_commits(&mut self, store: &OldStore, salvaged: &mut Salvaged) -> Result<()> {
+        let Some(old) = store.file() else { return Ok(()) };
         let (new, me) = (self.moment()?, self.me());
         let old_primary = unpanicked(|| old.chain.lineage(&old.local))
-            .map_or(self.primary(), |lineage| lineage.primary());
+            .ok()
+            .and_then(|lineage| lineage.primary())
+            .or(self.primary());
         let was_ahead = old.chain.last().outranks(&new.chain.last());
         salvaged.lost_primary_role =
             was_ahead && old_primary == Some(me) && self.primary() != Some(me);
@@ -106,6 +109,7 @@ impl Replica {
             }
             Ok(())
         });
+        is_whole &= !store.has_met_damage();
         if missing.is_empty() {
             salvaged.may_have_lost_writes |= was_ahead && !is_whole;
             return Ok(());
@@ -138,9 +142,11 @@ impl Replica {
         is_whole &= each_readable(old.state.committed(), &[], |cell, value| {
             differences.of_old(cell, value).map(|difference| found.extend(difference))
         });
-        is_whole &= each_readable(new.state.committed(), &[], |cell, _| {
-            differences.of_new(cell).map(|difference| found.extend(difference))
-        });
+        // A row that seems absent from the old store may have been on a damaged page.
+        is_whole &= !store.has_met_damage()
+            && each_readable(new.state.committed(), &[], |cell, _| {
+                differences.of_new(cell).map(|difference| found.extend(difference))
+            });
         salvaged.may_have_lost_writes |= !is_whole;
         salvaged.listed_changes = self.transact(|txn| {
             txn.drop_dead_runs(Losses::of(missing), None).and_then(|()| txn.list_differences(found))

@@ -1,8 +1,8 @@
 //! Keeps the store small. The committed state keeps the effect of the blocks that go.
 
 use super::handle::Replica;
-use crate::Result;
 use crate::store::names::local;
+use crate::{Cause, Error, Result};
 
 impl Replica {
     /// Drops all committed writes but the last `keep` from the log, and all unfinished transfers.
@@ -17,9 +17,24 @@ impl Replica {
         })
     }
 
-    /// Gives the file's free space back. Returns false if a reader is in the way.
-    pub fn shrink(&mut self) -> Result<bool> {
-        self.store.shrink()
+    /// Gives the file's free space back, and leaves in it no trace of what was removed.
+    pub fn shrink(&mut self) -> Result<()> {
+        let is_full = |error: &Error| error.known_cause() == Some(Cause::DiskFull);
+        let mut shrunk = self.store.rewrite();
+        if shrunk.as_ref().is_err_and(is_full) {
+            // Packing in place needs far less room than a copy, and may make room for one.
+            shrunk = self.store.pack().and_then(|()| {
+                self.store.rewrite().map_err(|error| {
+                    let done = "The file has shrunk, but deleted rows may still be in it";
+                    if is_full(&error) { error.after_changes(done) } else { error }
+                })
+            });
+        }
+        shrunk.and(self.refresh())
+    }
+
+    pub(crate) fn is_encrypted(&self) -> bool {
+        self.store.is_encrypted()
     }
 
     pub(crate) fn file_bytes(&self) -> u64 {

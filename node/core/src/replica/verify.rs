@@ -35,8 +35,7 @@ impl Reading<'_> {
         if let Some(last) = now.chain.last_header()? {
             now.chain.lineage(&now.local)?.check_head(&last).map_err(Error::damaged)?;
             ensure(last.commit() == now.chain.last(), "the last block is not the last commit")?;
-            let digest = Digest::of(now.state.committed())?;
-            ensure(digest.matches(&last.header), "the committed state does not match its digest")?;
+            Digest::of(now.state.committed())?.check(&last.header)?;
         }
         let (rows, mut runs, mut authors) = (now.state.verify_indexes()?, 0, HashMap::new());
         let mut check_run = |run: &Run| {

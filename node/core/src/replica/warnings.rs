@@ -31,7 +31,8 @@ impl Replica {
         let (memory, own, now_secs) = (&self.memory, self.meta.own, self.host().wall_secs());
         let mut warnings = Vec::from_iter(self.alarms());
         warnings.extend(memory.rivals.standoff_warnings(self.me(), &self.last_commit(), now_secs));
-        warnings.extend(self.health.warnings(self.store.disk(), now_secs));
+        warnings.extend(self.health.warnings(&self.store, now_secs));
+        warnings.extend(memory.finding.warning(self.last_commit().term.epoch));
         warnings.extend(memory.level.warning(&self.meta.chain));
         warnings.extend(memory.clock.warning(now_secs).filter(|_| self.is_primary()));
         warnings.extend(self.revoked().warning_for(self.certificate(), now_secs));

@@ -6,11 +6,16 @@
 use serde::{Deserialize, Deserializer, Serialize, Serializer};
 use serde_bytes::Bytes;
 
-use crate::Result;
+use crate::error::ensure;
 use crate::log::block::BlockHeader;
 use crate::log::ids::Hash;
 use crate::parallel::map_shares;
 use crate::store::table::{Readable, Table};
+use crate::{Cause, Error, Result};
+
+pub(crate) const MISMATCH: &str = "the committed data here does not match the digest that the \
+    primary signed. If other replicas pass their check, this store is damaged: rebuild it from one of \
+    them. If none does, the primary has signed a wrong digest: take over on a replica whose data is right";
 
 /// Fewer are hashed in less time than a thread saves.
 const CELLS_PER_THREAD: usize = 256;
@@ -32,12 +37,29 @@ impl Default for Digest {
 
 impl Digest {
     pub(crate) fn of(state: &Table<impl Readable>) -> Result<Self> {
-        let mut digest = Self::default();
+        Ok(Self::of_while(state, || true)?.unwrap_or_default())
+    }
+
+    /// Gives `None` once `goes_on` says no.
+    pub(crate) fn of_while(
+        state: &Table<impl Readable>,
+        goes_on: impl Fn() -> bool,
+    ) -> Result<Option<Self>> {
+        let (mut digest, mut count) = (Self::default(), 0);
         for entry in state.all()? {
+            if !goes_on() {
+                return Ok(None);
+            }
             let entry = entry?;
             digest.insert(entry.key(), &entry.value);
+            count += 1;
         }
-        Ok(digest)
+        ensure(count == state.len()?, "a table has lost entries").map(|()| Some(digest))
+    }
+
+    pub(crate) fn check(&self, block: &BlockHeader) -> Result<()> {
+        let error = || Error::failed(MISMATCH).because(Cause::WrongDigest);
+        self.matches(block).then_some(()).ok_or_else(error)
     }
 
     pub(crate) fn insert(&mut self, cell: &[u8], value: &[u8]) {

@@ -1,11 +1,11 @@
-//! What lies between a store and its files: it notes failures, and puts them into words.
+//! What lies between a store and its pages: it notes failures, and the file's size.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 
 use redb::{BackendError, StorageBackend};
 
-use crate::Error;
+use super::pages::{Pages, Suspect};
 
 #[derive(Debug, Default)]
 pub(super) struct FileHealth {
@@ -16,29 +16,20 @@ pub(super) struct FileHealth {
     pub has_failed_write: AtomicBool,
     pub openings: AtomicU64,
     pub file_bytes: AtomicU64,
+    pub is_encrypted: AtomicBool,
+    pub suspect: Suspect,
+    /// In a salvage, whether a page was patched up because it failed its check.
+    pub has_patched: AtomicBool,
 }
 
 /// Notes failures and the file's size on their way to redb.
 #[derive(Debug)]
 pub(super) struct Watched {
-    pub file: Box<dyn StorageBackend>,
+    pub file: Arc<Pages>,
     pub health: Arc<FileHealth>,
 }
 
-/// The flag in redb's header that is set from opening a file until closing it cleanly.
-const OPEN_FLAG_OFFSET: u64 = 9;
-const OPEN_FLAG: u8 = 2;
-
 impl Watched {
-    /// Whether the file's last user ended without closing it. redb does not tell.
-    pub(super) fn was_left_open(&self) -> Result<bool, Error> {
-        let mut flags = [0];
-        if self.len().map_err(storage_error)? > OPEN_FLAG_OFFSET {
-            self.read(OPEN_FLAG_OFFSET, &mut flags).map_err(storage_error)?;
-        }
-        Ok(flags[0] & OPEN_FLAG != 0)
-    }
-
     fn note<R>(&self, result: Result<R, BackendError>) -> Result<R, BackendError> {
         result.inspect_err(|_| self.health.broken.store(true, Ordering::Release))
     }
@@ -55,7 +46,7 @@ impl StorageBackend for Watched {
 
     fn set_len(&self, len: u64) -> Result<(), BackendError> {
         self.note(self.file.set_len(len))?;
-        self.health.file_bytes.store(len, Ordering::Relaxed);
+        self.health.file_bytes.store(self.file.file_bytes(), Ordering::Relaxed);
         Ok(())
     }
 
@@ -71,26 +62,5 @@ impl StorageBackend for Watched {
 
     fn close(&self) -> Result<(), BackendError> {
         self.file.close()
-    }
-}
-
-pub(super) fn disk_error(error: std::io::Error) -> Error {
-    storage_error(redb::StorageError::Io(error))
-}
-
-pub(super) fn storage_error(error: impl Into<redb::Error>) -> Error {
-    use std::io::ErrorKind::{InvalidData, QuotaExceeded, StorageFull, UnexpectedEof};
-    match error.into() {
-        redb::Error::Io(error) if matches!(error.kind(), StorageFull | QuotaExceeded) => {
-            Error::failed("the disk is full; free some space and try again")
-        }
-        redb::Error::Io(error) if matches!(error.kind(), InvalidData | UnexpectedEof) => {
-            Error::damaged(error)
-        }
-        redb::Error::Io(error) => Error::failed(format!("the disk failed: {error}")),
-        redb::Error::PreviousIo | redb::Error::DatabaseClosed => {
-            Error::failed("the store was closed, or reopened after a disk error; try again")
-        }
-        other => Error::damaged(other),
     }
 }

@@ -1,26 +1,21 @@
 //! Opens, commits to and closes the two files: one writer, readers that never wait for it, and
 //! recovery from errors.
 
-use std::collections::BTreeMap;
 use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
-use redb::{Database, Durability, ReadableDatabase, StorageBackend, TableDefinition};
+use redb::{CompactionMode, Database, ReadableDatabase};
 
-use super::backend::{FileHealth, Watched, disk_error, storage_error};
-use super::journal::{Edit, Edits, Journal, Place};
-use super::names::{self, local};
-use super::table::{self, Table, Writable};
-use super::txn::{ReadTxn, Tables, WriteTxn};
+use super::backend::FileHealth;
+use super::failure::storage_error;
+use super::journal::{Edits, Journal, Place};
+use super::opening::{self, Opened, begin_write, commit_at, commit_in_memory};
+use super::txn::{ReadTxn, WriteTxn};
 use crate::panics::{in_redb, outside_redb, unpanicked};
-use crate::{Disk, Error, ErrorKind, Level, Result, codec};
+use crate::{Disk, Error, ErrorKind, Result};
 
-/// A store keeps the first version, which release 1 can open, until it holds something of level 2.
-const FIRST_FORMAT: u32 = 1;
-const NEWEST_FORMAT: u32 = 2;
-/// A file up to this size has every page checked when it is opened, which takes milliseconds.
-const CHECK_ON_OPEN_BYTES: u64 = 16 << 20;
+const COPY_CACHE_BYTES: usize = 8 << 20;
 
 /// `M` is what readers make of one commit.
 pub(crate) struct Store<M> {
@@ -28,7 +23,7 @@ pub(crate) struct Store<M> {
     cache_bytes: usize,
     purpose: Purpose,
     /// Held to write, to reopen and to close. Taken before `open`.
-    writer: Mutex<Writer>,
+    writer: Mutex<Writer<M>>,
     open: Mutex<Open<M>>,
     health: Arc<FileHealth>,
     /// Whether it was found not closed cleanly, and without its journal.
@@ -42,8 +37,10 @@ enum Purpose {
     Salvage,
 }
 
-struct Writer {
+struct Writer<M> {
     journal: Option<Journal>,
+    /// Files that a rewrite has replaced, while readers are still at work in them.
+    replaced: Vec<Open<M>>,
     /// The id of the last round begun here. They count up from a random number.
     round: u128,
 }
@@ -52,6 +49,8 @@ struct Open<M> {
     database: Option<Database>,
     /// Shared by readers until the next commit, which saves each the opening of every table.
     moment: Option<Arc<M>>,
+    /// Each read transaction holds one count.
+    readers: Arc<()>,
     closed: bool,
 }
 
@@ -66,9 +65,15 @@ impl<M> Store<M> {
         Self::open_for(Purpose::Salvage, disk, cache_bytes, [0; 16])
     }
 
-    /// Opens a new file for one transaction. That is a checkpoint, so its round stays empty.
-    pub(crate) fn open_for_copy(disk: Arc<dyn Disk>, cache_bytes: usize) -> Result<Self> {
-        Self::open_for(Purpose::Use, disk, cache_bytes, [0; 16])
+    /// Makes a new store of one transaction. That is a checkpoint, so its round stays empty.
+    pub(crate) fn make(
+        disk: Arc<dyn Disk>,
+        fill: impl FnOnce(&WriteTxn) -> Result<()>,
+    ) -> Result<()> {
+        let store = Self::open(disk, COPY_CACHE_BYTES, [0; 16])?;
+        let made = store.write(fill).and_then(|_| store.pack());
+        store.close();
+        made
     }
 
     fn open_for(
@@ -77,7 +82,11 @@ impl<M> Store<M> {
         cache_bytes: usize,
         nonce: [u8; 16],
     ) -> Result<Self> {
-        let writer = Mutex::new(Writer { journal: None, round: u128::from_be_bytes(nonce) });
+        let writer = Mutex::new(Writer {
+            journal: None,
+            replaced: Vec::new(),
+            round: u128::from_be_bytes(nonce),
+        });
         let (open, health, missed_journal) = Default::default();
         let store = Self { disk, cache_bytes, purpose, writer, open, health, missed_journal };
         store.guard_redb(|| store.reopen(&mut lock(&store.writer), &mut lock(&store.open)))?;
@@ -99,6 +108,20 @@ impl<M> Store<M> {
 
     pub(crate) fn disk(&self) -> &dyn Disk {
         &*self.disk
+    }
+
+    pub(crate) fn is_encrypted(&self) -> bool {
+        self.health.is_encrypted.load(Ordering::Relaxed)
+    }
+
+    /// A page that has failed its check, in this process or an earlier one, and still does.
+    pub(crate) fn damaged_page(&self) -> Option<u64> {
+        Some(self.health.suspect.load(Ordering::Acquire)).filter(|page| *page != 0)
+    }
+
+    /// Whether a store that was [opened damaged](Self::open_damaged) may have hidden entries so far.
+    pub(crate) fn has_patched(&self) -> bool {
+        self.health.has_patched.load(Ordering::Acquire)
     }
 
     /// Whether an error has left the store unusable until it is opened again.
@@ -123,30 +146,15 @@ impl<M> Store<M> {
         self.guard_redb(|| self.reopen(&mut writer, &mut open))
     }
 
-    fn reopen(&self, writer: &mut Writer, open: &mut Open<M>) -> Result<()> {
+    fn reopen(&self, writer: &mut Writer<M>, open: &mut Open<M>) -> Result<()> {
         writer.journal = None;
         std::mem::take(open).abandon();
-        let backend =
-            Watched { file: self.disk.open().map_err(disk_error)?, health: self.health.clone() };
-        let size = backend.len().map_err(storage_error)?;
-        self.health.file_bytes.store(size, Ordering::Relaxed);
-        if self.disk.lacks_journal() && backend.was_left_open()? {
-            self.missed_journal.store(true, Ordering::Relaxed);
-        }
-        let database = Database::builder()
-            .set_cache_size(self.cache_bytes)
-            .set_check_integrity_on_open(
-                size <= CHECK_ON_OPEN_BYTES && self.purpose == Purpose::Use,
-            )
-            .create_with_backend(backend)
-            .map_err(storage_error)?;
-        check_format(&database)?;
-        if self.purpose == Purpose::Use
-            && let Some(file) = self.disk.open_journal().map_err(disk_error)?
-        {
-            replay(writer.journal.insert(Journal::open(file, self.cache_bytes)?), &database)?;
-        }
-        open.database = Some(database);
+        let (disk, missed) = (&*self.disk, || self.missed_journal.store(true, Ordering::Relaxed));
+        let Opened { database, journal } = match self.purpose {
+            Purpose::Use => opening::open(disk, self.cache_bytes, &self.health, missed)?,
+            Purpose::Salvage => opening::open_damaged(disk, self.cache_bytes, &self.health)?,
+        };
+        (open.database, writer.journal) = (Some(database), journal);
         self.health.openings.fetch_add(1, Ordering::AcqRel);
         self.health.has_failed_write.store(false, Ordering::Release);
         self.health.broken.store(false, Ordering::Release);
@@ -174,6 +182,7 @@ impl<M> Store<M> {
         self.disk.check_in_place()?;
         self.recover()?;
         let mut writer = lock(&self.writer);
+        writer.drop_replaced(Open::is_unread);
         self.guard_redb(|| {
             let txn = begin_write(lock(&self.open).database()?)?;
             let result = outside_redb(|| work(&txn))?;
@@ -186,7 +195,7 @@ impl<M> Store<M> {
     }
 
     /// Readers see a transaction only once it is on disk, by the journal or as a checkpoint.
-    fn commit(&self, writer: &mut Writer, mut txn: WriteTxn) -> Result<()> {
+    fn commit(&self, writer: &mut Writer<M>, mut txn: WriteTxn) -> Result<()> {
         let changes = &txn.changes.take();
         let committed = if let Some(journal) = &mut writer.journal
             && let Some(place) = journal.place_for(changes)
@@ -207,7 +216,7 @@ impl<M> Store<M> {
     }
 
     /// Leaves all in the redb file, and nothing in the journal.
-    fn empty_journal(&self, writer: &mut Writer) -> Result<()> {
+    fn empty_journal(&self, writer: &mut Writer<M>) -> Result<()> {
         if writer.journal.as_ref().is_none_or(Journal::is_empty) {
             return Ok(());
         }
@@ -217,17 +226,37 @@ impl<M> Store<M> {
         writer.journal.as_mut().map_or(Ok(()), Journal::truncate)
     }
 
-    /// Gives free space back to the file system. Returns false if a reader is in the way.
-    pub(crate) fn shrink(&self) -> Result<bool> {
+    /// Copies the tables into a new file, which takes the old one's place. Readers go on meanwhile.
+    ///
+    /// Only this is sure to drop what was removed: redb leaves it in free pages, in the unused ends of
+    /// pages, and as the keys that divide them.
+    pub(crate) fn rewrite(&self) -> Result<()> {
+        self.disk.check_in_place()?;
+        self.recover()?;
+        let mut writer = lock(&self.writer);
+        self.guard_redb(|| {
+            self.empty_journal(&mut writer)?;
+            let source = lock(&self.open).begin_read()?;
+            self.disk.replace(&|disk| Self::make(disk, |copy| source.copy_to(copy, None)))?;
+            drop(source);
+            let mut open = lock(&self.open);
+            writer.replaced.push(Open { moment: None, ..std::mem::take(&mut *open) });
+            writer.drop_replaced(Open::is_unread);
+            self.health.broken.store(true, Ordering::Release);
+            self.reopen(&mut writer, &mut open)
+        })
+    }
+
+    /// Moves the pages together and gives the rest of the file back, unless a reader is in the way.
+    pub(crate) fn pack(&self) -> Result<()> {
         self.recover()?;
         let mut writer = lock(&self.writer);
         self.guard_redb(|| {
             self.empty_journal(&mut writer)?;
             let mut open = lock(&self.open);
             open.moment = None;
-            match open.database()?.compact(redb::CompactionMode::Maximum) {
-                Ok(_) => Ok(true),
-                Err(redb::CompactionError::TransactionInProgress) => Ok(false),
+            match open.database()?.compact(CompactionMode::Balanced) {
+                Ok(_) | Err(redb::CompactionError::TransactionInProgress) => Ok(()),
                 Err(error) => Err(storage_error(error)),
             }
         })
@@ -241,6 +270,7 @@ impl<M> Store<M> {
             && !self.is_broken()
             && self.guard_redb(|| self.empty_journal(&mut writer)).is_ok();
         writer.journal = None;
+        writer.drop_replaced(|_| true);
         let mut open = lock(&self.open);
         let last = std::mem::replace(&mut *open, Open { closed: true, ..Open::default() });
         let _ = self.guard_redb(|| {
@@ -270,34 +300,30 @@ impl<M> Store<M> {
     }
 }
 
-/// By table and key, each value in the order of the file. That has the latest round first, and an
-/// earlier one may have another chain's block under the same key.
-type Entries = BTreeMap<(String, Vec<u8>), Vec<Vec<u8>>>;
+/// Migrates a store and empties its journal, so that it is whole in its one file.
+pub fn settle_store(disk: Arc<dyn Disk>, nonce: [u8; 16]) -> Result<()> {
+    let store = Store::<()>::open(disk, COPY_CACHE_BYTES, nonce)?;
+    let settled = store.guard_redb(|| store.empty_journal(&mut lock(&store.writer)));
+    store.close();
+    settled
+}
 
-/// What a store's journal puts in its tables, read without the store, and whether it lacks a record.
-pub(crate) fn journal_entries(disk: &dyn Disk) -> Result<(Entries, bool)> {
-    let mut entries = Entries::new();
-    let Some(file) = disk.open_journal().map_err(disk_error)? else { return Ok((entries, false)) };
-    let (changes, has_gap) = Journal::open(file, 0)?.every_change()?;
-    for change in changes.iter() {
-        let Edit { table, key, value } = change?;
-        if let Some(value) = value.and_then(|sealed| table::unsealed(key, sealed)) {
-            entries.entry((table.into(), key.to_vec())).or_default().push(value.to_vec());
-        }
+impl<M> Writer<M> {
+    fn drop_replaced(&mut self, is_done: impl Fn(&Open<M>) -> bool) {
+        self.replaced.extract_if(.., |open| is_done(open)).for_each(Open::abandon);
     }
-    Ok((entries, has_gap))
 }
 
 impl<M> Default for Open<M> {
     fn default() -> Self {
-        Self { database: None, moment: None, closed: false }
+        Self { database: None, moment: None, readers: Arc::default(), closed: false }
     }
 }
 
 impl<M> Open<M> {
-    /// Lets go as a crash would. redb otherwise commits as it closes, and on a damaged file that can
-    /// panic again while it unwinds, which aborts the process. It writes nothing if it is dropped
-    /// during an unwind, and this one prints nothing.
+    /// Lets go as a crash would. redb otherwise commits as it closes, which on a damaged file of
+    /// release 1 can abort the process. It writes nothing if it is dropped during an unwind, and this
+    /// one prints nothing.
     fn abandon(self) {
         if cfg!(panic = "unwind") && self.database.is_some() {
             let _ = catch_unwind(AssertUnwindSafe(move || {
@@ -309,81 +335,17 @@ impl<M> Open<M> {
 
     fn begin_read(&mut self) -> Result<ReadTxn> {
         let database = self.database()?;
-        in_redb(|| database.begin_read()).map(ReadTxn).map_err(storage_error)
+        let raw = in_redb(|| database.begin_read()).map_err(storage_error)?;
+        Ok(ReadTxn::new(raw, self.readers.clone()))
+    }
+
+    fn is_unread(&self) -> bool {
+        Arc::strong_count(&self.readers) == 1
     }
 
     fn database(&mut self) -> Result<&mut Database> {
         self.database.as_mut().ok_or_else(Error::stopped)
     }
-}
-
-/// Stamps a new store with a format version, and refuses a store with one that is too new.
-fn check_format(database: &Database) -> Result<()> {
-    let txn = ReadTxn(database.begin_read().map_err(storage_error)?);
-    if txn.0.list_tables().map_err(storage_error)?.next().is_some() {
-        let version = txn.open(names::LOCAL)?.required(local::FORMAT, "the format version")?;
-        return codec::check_version("the store", u32::from_be_bytes(version), NEWEST_FORMAT)
-            .map_err(|error| Error::new(ErrorKind::Failed, error));
-    }
-    let txn = begin_write(database)?;
-    names::ALL.into_iter().try_for_each(|name| (&txn).open(name).map(drop))?;
-    local_table(&txn)?.put_record(local::FORMAT, &FIRST_FORMAT.to_be_bytes())?;
-    txn.raw.commit().map_err(storage_error)
-}
-
-impl Table<Writable<'_>> {
-    /// On the local table: keeps a build that cannot follow `level` from opening the store.
-    pub(crate) fn require_level(&mut self, level: Level) -> Result<()> {
-        let version = u32::from(level.number());
-        if u32::from_be_bytes(self.required(local::FORMAT, "the format version")?) < version {
-            self.put_record(local::FORMAT, &version.to_be_bytes())?;
-            // The version is read before the journal is.
-            self.bypass_journal();
-        }
-        Ok(())
-    }
-}
-
-/// Brings the store up to the end of its journal. This needs no room on the disk.
-fn replay(journal: &Journal, database: &Database) -> Result<()> {
-    if journal.is_empty() {
-        return Ok(());
-    }
-    let txn = begin_write(database)?;
-    let place = local_table(&txn)?.record(local::JOURNAL)?;
-    let Some(place) = place else { return Ok(()) };
-    let (changes, end) = journal.backlog(place)?;
-    for change in changes.iter() {
-        let Edit { table, key, value } = change?;
-        let mut table = txn
-            .raw
-            .open_table(TableDefinition::<&[u8], &[u8]>::new(table))
-            .map_err(storage_error)?;
-        match value {
-            Some(value) => table.insert(&**key, &**value).map_err(storage_error)?,
-            None => table.remove(&**key).map_err(storage_error)?,
-        };
-    }
-    if end == place { Ok(()) } else { commit_in_memory(txn, end) }
-}
-
-fn begin_write(database: &Database) -> Result<WriteTxn> {
-    database.begin_write().map(WriteTxn::new).map_err(storage_error)
-}
-
-fn commit_in_memory(mut txn: WriteTxn, next: Place) -> Result<()> {
-    txn.raw.set_durability(Durability::None).map_err(storage_error)?;
-    commit_at(txn, next)
-}
-
-/// `next` is the first record of the journal that the store will lack.
-fn commit_at(txn: WriteTxn, next: Place) -> Result<()> {
-    local_table(&txn)?.put_record(local::JOURNAL, &next)?;
-    txn.raw.commit().map_err(storage_error)
-}
-
-fn local_table(txn: &WriteTxn) -> Result<Table<Writable<'_>>> {
-    txn.open(names::LOCAL)
 }
 
 /// A panic while a lock was held has already marked the store for reopening.

@@ -7,12 +7,15 @@
 //! A last record that is damaged would look like one that a crash tore, and be dropped. So each is
 //! written with a *spare*: a copy on the next page, with every bit inverted so that release 1 does
 //! not take it for a record. The next record writes over the spare.
+//!
+//! Beside an encrypted store, each record's changes are sealed, and bound to its place.
 
 use redb::{BackendError, StorageBackend};
 use serde::{Deserialize, Serialize};
 use serde_bytes::Bytes;
 
-use super::backend::storage_error;
+use super::failure::storage_error;
+use crate::secrecy::{Cipher, SEAL_BYTES};
 use crate::{Error, Result, codec};
 
 /// A transaction that changes more than this is a checkpoint.
@@ -102,6 +105,7 @@ impl Edits {
 
 pub(super) struct Journal {
     file: Box<dyn StorageBackend>,
+    cipher: Option<Cipher>,
     file_bytes: u64,
     most_changes: usize,
     /// `None` until the first checkpoint: a copy of the store may have gone on with the old round.
@@ -115,10 +119,14 @@ struct Round {
 }
 
 impl Journal {
-    pub(super) fn open(file: Box<dyn StorageBackend>, cache_bytes: usize) -> Result<Self> {
+    pub(super) fn open(
+        file: Box<dyn StorageBackend>,
+        cache_bytes: usize,
+        cipher: Option<Cipher>,
+    ) -> Result<Self> {
         let file_bytes = file.len().map_err(storage_error)?;
         let most_changes = cache_bytes / CACHE_BYTES_PER_CHANGE;
-        Ok(Self { file, file_bytes, most_changes, round: None })
+        Ok(Self { file, cipher, file_bytes, most_changes, round: None })
     }
 
     pub(super) fn is_empty(&self) -> bool {
@@ -147,7 +155,7 @@ impl Journal {
                 last.is_some_and(|last| last.round == place.round && last.next() != place);
             has_gap |=
                 skips_some || (record(after).is_none() && place.next().seems_to_start(after));
-            changes.bytes.extend(body);
+            has_gap |= self.take_body(&mut changes, place, body).is_err();
             (rest, last) = (after, Some(place));
         }
         Ok((changes, has_gap))
@@ -162,11 +170,11 @@ impl Journal {
         while let Some((body, after)) = record(rest)
             .and_then(|(found, body, after)| (found == expected).then_some((body, after)))
         {
-            (expected, rest) = (expected.next(), after);
-            if expected.number > place.number {
-                changes.bytes.extend(body);
-                end = expected;
+            if expected.number >= place.number {
+                self.take_body(&mut changes, expected, body)?;
+                end = expected.next();
             }
+            (expected, rest) = (expected.next(), after);
         }
         let is_later = |start| {
             rest[start..].starts_with(&place.round)
@@ -190,6 +198,18 @@ impl Journal {
         Ok((changes, end))
     }
 
+    fn take_body(&self, changes: &mut Edits, place: Place, body: &[u8]) -> Result<()> {
+        match &self.cipher {
+            Some(cipher) => changes.bytes.extend(
+                cipher
+                    .open(&codec::encode(&place), body)
+                    .ok_or_else(|| Error::damaged("a record of the journal was altered"))?,
+            ),
+            None => changes.bytes.extend(body),
+        }
+        Ok(())
+    }
+
     /// Call this once a checkpoint that names `first` is on disk.
     pub(super) fn begin_round(&mut self, first: Place) {
         self.round = Some(Round { next: first, bytes: 0, changes: 0 });
@@ -198,7 +218,8 @@ impl Journal {
     /// Where these changes would go, if there is room.
     pub(super) fn place_for(&self, changes: &Edits) -> Option<Place> {
         let round = self.round.as_ref()?;
-        let size = (HEADER_BYTES + changes.bytes.len() + CHECKSUM_BYTES) as u64;
+        let seal_bytes = if self.cipher.is_some() { SEAL_BYTES } else { 0 };
+        let size = (HEADER_BYTES + seal_bytes + changes.bytes.len() + CHECKSUM_BYTES) as u64;
         let fits = !changes.is_bulk
             && spare_offset(round.bytes + size) + size <= JOURNAL_BYTES
             && round.changes + changes.count <= self.most_changes;
@@ -209,9 +230,11 @@ impl Journal {
     pub(super) fn append(&mut self, changes: &Edits) -> Result<()> {
         let Round { next, bytes: start, changes: count } =
             self.round.take().expect("the changes have a place");
-        let (number, length) =
-            (next.number.to_be_bytes(), (changes.bytes.len() as u32).to_be_bytes());
-        let mut record = [&next.round[..], &number, &length, &changes.bytes].concat();
+        let sealed =
+            self.cipher.as_ref().map(|cipher| cipher.seal(&codec::encode(&next), &changes.bytes));
+        let body = sealed.as_ref().unwrap_or(&changes.bytes);
+        let (number, length) = (next.number.to_be_bytes(), (body.len() as u32).to_be_bytes());
+        let mut record = [&next.round[..], &number, &length, body].concat();
         record.extend(crc32fast::hash(&record).to_be_bytes());
         let end = start + record.len() as u64;
         let spare = inverted(&record);
@@ -270,7 +293,8 @@ fn mend_from_spare(bytes: &mut [u8], of: Place) -> Option<u32> {
     let start = inverted(&of.round);
     let pages = (0..bytes.len()).step_by(PAGE_BYTES as usize);
     let spares = pages.filter(|page| bytes[*page..].starts_with(&start)).filter_map(|page| {
-        let longest = bytes.len().min(page + HEADER_BYTES + RECORD_BYTES + CHECKSUM_BYTES);
+        let longest =
+            bytes.len().min(page + HEADER_BYTES + SEAL_BYTES + RECORD_BYTES + CHECKSUM_BYTES);
         let mut copy = inverted(&bytes[page..longest]);
         let (number, unused) = record(&copy).map(|(place, _, rest)| (place.number, rest.len()))?;
         copy.truncate(copy.len() - unused);

@@ -43,6 +43,8 @@ pub(super) const ALL: [&str; 12] = [
 pub(crate) mod local {
     /// Block hash → nothing: a block that this replica held and that lost to a rival.
     pub(crate) const ABANDONED: &[u8] = b"abandoned/";
+    /// What the last check of the state against its digest found.
+    pub(crate) const AUDIT: &[u8] = b"audit";
     /// Bundle, part → nothing: applied.
     pub(crate) const BUNDLE: &[u8] = b"bundle/";
     /// The root certificate, and this device's chain.
@@ -66,6 +68,8 @@ pub(crate) mod local {
     pub(crate) const REPLAY: &[u8] = b"replay";
     /// Revocation id → the revocation.
     pub(crate) const REVOCATION: &[u8] = b"revocation/";
+    /// The tentative runs, and the hand-over, that a peer is known to hold as well.
+    pub(crate) const SHARED: &[u8] = b"shared";
     /// How far `staging` has come.
     pub(crate) const STAGING: &[u8] = b"staging";
     /// The rival chain that this replica holds out against, and the peers that hold out against its own.

@@ -1,4 +1,4 @@
-//! One table of bytes. Each entry carries a checksum, because redb checks its own only in a repair.
+//! One table of bytes. Each entry carries a checksum, by which a rebuild knows it on a damaged page.
 
 use std::cell::RefCell;
 use std::ops::{Bound, Deref};
@@ -7,7 +7,7 @@ use redb::{AccessGuard, ReadableTable, ReadableTableMetadata, TableDefinition};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
-use super::backend::storage_error;
+use super::failure::storage_error;
 use super::journal::Edits;
 use crate::panics::in_redb;
 use crate::{Error, Result, codec};

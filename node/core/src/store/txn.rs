@@ -1,10 +1,11 @@
 //! Transactions, which open tables by name.
 
 use std::cell::RefCell;
+use std::sync::Arc;
 
 use redb::{ReadTransaction, WriteTransaction};
 
-use super::backend::storage_error;
+use super::failure::storage_error;
 use super::journal::Edits;
 use super::names;
 use super::table::{Definition, ReadOnly, Readable, Table, Writable};
@@ -23,7 +24,11 @@ pub(crate) trait Tables {
 }
 
 /// The store as one commit left it.
-pub(crate) struct ReadTxn(pub(super) ReadTransaction);
+pub(crate) struct ReadTxn {
+    raw: ReadTransaction,
+    /// Keeps the file open, if another takes its place.
+    _reader: Arc<()>,
+}
 
 /// Notes every change that its tables make, so nobody has to say whether there is anything to save.
 pub(crate) struct WriteTxn {
@@ -37,7 +42,7 @@ impl Tables for ReadTxn {
     fn open(&self, name: &'static str) -> Result<Table<ReadOnly>> {
         Ok(Table::new(
             name,
-            in_redb(|| self.0.open_table(Definition::new(name))).map_err(storage_error)?,
+            in_redb(|| self.raw.open_table(Definition::new(name))).map_err(storage_error)?,
         ))
     }
 }
@@ -58,6 +63,14 @@ impl WriteTxn {
 }
 
 impl ReadTxn {
+    pub(super) fn new(raw: ReadTransaction, reader: Arc<()>) -> Self {
+        Self { raw, _reader: reader }
+    }
+
+    pub(super) fn is_blank(&self) -> Result<bool> {
+        Ok(self.raw.list_tables().map_err(storage_error)?.next().is_none())
+    }
+
     /// Checks every entry's checksum, and that no table has lost one.
     pub(crate) fn verify(&self) -> Result<()> {
         for name in names::ALL {
@@ -69,9 +82,9 @@ impl ReadTxn {
         Ok(())
     }
 
-    /// Copies every table but one.
-    pub(crate) fn copy_to(&self, copy: &WriteTxn, except: &str) -> Result<()> {
-        for name in names::ALL.into_iter().filter(|name| *name != except) {
+    /// Copies every table, or all but one.
+    pub(crate) fn copy_to(&self, copy: &WriteTxn, except: Option<&str>) -> Result<()> {
+        for name in names::ALL.into_iter().filter(|name| Some(*name) != except) {
             let (from, mut to) = (self.open(name)?, copy.open(name)?);
             to.clear()?;
             let mut pairs = from.all()?.peekable();

@@ -13,7 +13,7 @@ use super::stream::{ConnectionId, ConnectionInfo, Standing, Transmit};
 use super::syncing::Syncing;
 use crate::panics::unpanicked;
 use crate::transfer::Held;
-use crate::{Error, Event, Host, Replica, Result, limits};
+use crate::{Cause, Error, Event, Host, Replica, Result, limits};
 
 /// How often expiry and the age of blocks are looked at while nothing else happens.
 const HOUSEKEEPING_MS: u64 = 60_000;
@@ -31,7 +31,7 @@ pub struct Engine {
     device: DeviceId,
     host: Arc<dyn Host>,
     instance: u64,
-    /// Only ever appended to, since peers know a collection by its index.
+    /// Peers know a collection by its index, so taking one out ends every connection.
     held: Vec<Held>,
     connections: BTreeMap<ConnectionId, Connection>,
     syncs: BTreeMap<SyncId, Syncing>,
@@ -71,6 +71,27 @@ impl Engine {
             });
         }
         Ok(())
+    }
+
+    /// Refuses if the collection would lose something with this node's replica.
+    pub fn check_dispensable(&mut self, id: CollectionId) -> Result<()> {
+        let index = self.index_of(id)?;
+        for exchange in self.connections.values().filter_map(|open| open.exchange(index)) {
+            exchange.note_shared(&mut self.held[index])?;
+        }
+        if let Some(warning) = self.held[index].held_back_warning() {
+            return Err(Error::invalid(warning.message).because(Cause::OnlyHere));
+        }
+        self.held[index].replica.check_dispensable()
+    }
+
+    /// Closes a replica's store, if it is open. Peers connect again for the other collections.
+    pub fn remove(&mut self, id: CollectionId) {
+        let Ok(index) = self.index_of(id) else { return };
+        self.connection_ids().into_iter().for_each(|connection| self.hang_up(connection));
+        self.spread_news();
+        self.held.remove(index);
+        self.outputs.push(Output::Changed(id, None));
     }
 
     /// Has a replica take over the runs that this device signed while it was a client.

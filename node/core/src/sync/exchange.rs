@@ -108,7 +108,13 @@ impl Exchange {
 
     /// Keeps what a later exchange can go on with.
     pub(super) fn end(self, held: &mut Held) -> Result<()> {
-        self.puller.end(held)
+        let noted = self.note_shared(held);
+        self.puller.end(held).and(noted)
+    }
+
+    pub(super) fn note_shared(&self, held: &mut Held) -> Result<()> {
+        self.peer_summary()
+            .map_or(Ok(()), |peer| held.replica.note_shared(&peer.commit, &peer.tips))
     }
 
     pub(super) fn receive(

@@ -30,6 +30,7 @@ impl Engine {
             last_commit_at: replica.last_commit_secs(),
             retired: replica.is_retired(),
             store_bytes: replica.file_bytes(),
+            encrypted: replica.is_encrypted(),
             writes_received: held.writes_received(),
             warnings,
             peers,

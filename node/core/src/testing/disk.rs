@@ -5,7 +5,7 @@ use std::sync::{Arc, Mutex, MutexGuard};
 
 use redb::{BackendError, StorageBackend};
 
-use crate::Disk;
+use crate::{Disk, Keyring, Result};
 
 #[derive(Clone, Debug, Default)]
 pub struct MemoryDisk(Arc<Mutex<Platter>>);
@@ -27,6 +27,7 @@ struct Platter {
     generation: u64,
     /// Changes and syncs left before the failures start, and how many fail then.
     failure: Option<(u32, u32)>,
+    keys: Option<Keyring>,
 }
 
 #[derive(Debug)]
@@ -39,6 +40,18 @@ impl MemoryDisk {
     pub fn holding(files: Files) -> Self {
         let files = files.map(|bytes| File { bytes, unsynced: Vec::new() });
         Self(Arc::new(Mutex::new(Platter { files, ..Platter::default() })))
+    }
+
+    /// The same disk, in a directory that has these keys.
+    #[must_use]
+    pub fn under(self, keys: Option<Keyring>) -> Self {
+        self.platter().keys = keys;
+        self
+    }
+
+    /// Changes the store's file behind its user's back, as a failing card does.
+    pub fn damage(&self, harm: impl FnOnce(&mut Vec<u8>)) {
+        harm(&mut self.platter().files[0].bytes);
     }
 
     /// What a copy of the files would hold now.
@@ -99,10 +112,13 @@ impl File {
             }
         }
         let survival = random.f32();
-        for change in unsynced.drain(..).filter(|_| random.f32() < survival) {
+        unsynced.retain(|_| random.f32() < survival);
+        for change in unsynced.drain(..) {
             match change {
                 Change::Write { offset, new, .. } => {
-                    let kept = if new.len() > 512 && new[0] % 4 == 0 { 512 } else { new.len() };
+                    // It may be torn at the end of its first sector.
+                    let kept = if random.u8(..4) == 0 { 512 - offset % 512 } else { new.len() };
+                    let kept = kept.min(new.len());
                     bytes
                         .get_mut(offset..offset + kept)
                         .into_iter()
@@ -121,6 +137,23 @@ impl Disk for MemoryDisk {
 
     fn open_journal(&self) -> io::Result<Option<Box<dyn StorageBackend>>> {
         Ok(Some(self.handle(1)))
+    }
+
+    fn keys(&self) -> Option<Keyring> {
+        self.platter().keys.clone()
+    }
+
+    /// Unlike a real disk's, the old file does not stay readable.
+    fn replace(&self, fill: &dyn Fn(Arc<dyn Disk>) -> Result<()>) -> Result<()> {
+        let draft = Self::default().under(self.keys());
+        draft.platter().failure = self.platter().failure;
+        let filled = fill(Arc::new(draft.clone()));
+        let (mut platter, mut draft) = (self.platter(), draft.platter());
+        platter.failure = draft.failure;
+        filled?;
+        platter.files[0] = std::mem::take(&mut draft.files[0]);
+        platter.generation += 1;
+        Ok(())
     }
 }
 

@@ -5,6 +5,7 @@
 mod client;
 mod disk;
 pub mod fuzz;
+mod harm;
 mod host;
 mod model;
 mod promises;
@@ -25,4 +26,7 @@ pub(crate) use self::{
 };
 pub use crate::procedure::HOSTILE;
 
+pub use self::harm::harm_stores;
+#[cfg(test)]
+pub(crate) use self::world::seeded_keys;
 pub(crate) use crate::panics::caught_panics;

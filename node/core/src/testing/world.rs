@@ -1,10 +1,10 @@
 //! The simulated nodes of one collection, and what tests do to them.
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::{Arc, Mutex};
 
-use bayou_certs::{Certificate, CollectionId, DeviceId, DeviceKey, Root, Terms};
+use bayou_certs::{Certificate, CollectionId, DeviceId, DeviceKey, Root, StoreKey, Terms};
 
 use super::host::SimulatedHost;
 use super::wires::{Ends, Happening, Wire};
@@ -14,8 +14,8 @@ use crate::replica::Admission;
 use crate::wire::message::Want;
 use crate::wire::summary::Summary;
 use crate::{
-    Batch, Client, Device, Draft, Engine, Event, Host, Level, Reading, Receipt, Replica, Result,
-    Retention, Row, Status, SyncId, SyncReport, View, Write, WriteId,
+    Batch, Client, Device, Draft, Engine, Event, Host, Keyring, Level, Reading, Receipt, Replica,
+    Result, Retention, Row, Status, SyncId, SyncReport, View, Write, WriteId,
 };
 
 const CACHE_BYTES: usize = 16 << 20;
@@ -34,6 +34,13 @@ pub(crate) struct Node {
     pub(super) wake_us: u64,
 }
 
+/// The same for the same seed, nonces and all.
+pub(crate) fn seeded_keys(seed: u64) -> Keyring {
+    let random = Mutex::new(fastrand::Rng::with_seed(seed));
+    let draw = move || std::array::from_fn(|_| random.lock().unwrap().u8(..));
+    Keyring::new(&StoreKey::from_bytes([7; 32]), Arc::new(draw))
+}
+
 pub struct World {
     pub root: Root,
     pub root_key: DeviceKey,
@@ -41,6 +48,8 @@ pub struct World {
     level: Level,
     retention: Retention,
     cache_bytes: usize,
+    /// What new stores are encrypted under. All nodes share it, so that their files can be swapped about.
+    pub keys: Option<Keyring>,
     /// Whether nodes keep an event for each write.
     pub listening: bool,
     /// All bytes put on wires.
@@ -63,16 +72,21 @@ impl World {
     }
 
     pub fn with_retention(seed: u64, nodes: usize, retention: Retention) -> Self {
-        Self::with(seed, nodes, retention, CACHE_BYTES, Level::NEWEST)
+        Self::with(seed, nodes, retention, CACHE_BYTES, Level::NEWEST, false)
     }
 
     /// A small cache makes for short rounds of the journal, and for pages written between checkpoints.
     pub fn with_cache(seed: u64, nodes: usize, cache_bytes: usize) -> Self {
-        Self::with(seed, nodes, Retention::default(), cache_bytes, Level::NEWEST)
+        Self::with(seed, nodes, Retention::default(), cache_bytes, Level::NEWEST, false)
+    }
+
+    /// As [`with_cache`](Self::with_cache), and every store is encrypted if so asked.
+    pub fn of_kind(seed: u64, nodes: usize, cache_bytes: usize, is_encrypted: bool) -> Self {
+        Self::with(seed, nodes, Retention::default(), cache_bytes, Level::NEWEST, is_encrypted)
     }
 
     pub fn at_level(seed: u64, nodes: usize, level: Level) -> Self {
-        Self::with(seed, nodes, Retention::default(), CACHE_BYTES, level)
+        Self::with(seed, nodes, Retention::default(), CACHE_BYTES, level, false)
     }
 
     pub(super) fn with(
@@ -81,6 +95,7 @@ impl World {
         retention: Retention,
         cache_bytes: usize,
         level: Level,
+        is_encrypted: bool,
     ) -> Self {
         let mut random = fastrand::Rng::with_seed(seed);
         let root_key = random_key(&mut random);
@@ -90,6 +105,7 @@ impl World {
             level,
             retention,
             cache_bytes,
+            keys: is_encrypted.then(|| seeded_keys(seed)),
             listening: true,
             sent_bytes: 0,
             nodes: Vec::new(),
@@ -226,7 +242,7 @@ impl World {
             cache_bytes: self.cache_bytes,
             retention: self.retention,
         };
-        let replica = open(device, Arc::new(disk.clone()))?;
+        let replica = open(device, Arc::new(disk.clone().under(self.keys.clone())))?;
         engine.insert(Engine::new(key.id(), host.clone())).add(replica)
     }
 
@@ -246,6 +262,11 @@ impl World {
         self.stop(node);
         self.nodes[node].disk = MemoryDisk::holding(backup);
         self.start(node).unwrap();
+    }
+
+    /// Files that are not in use, as a rebuild reads them.
+    pub fn old_disk(&self, files: Files) -> Arc<MemoryDisk> {
+        Arc::new(MemoryDisk::holding(files).under(self.keys.clone()))
     }
 
     pub fn disk(&self, node: usize) -> &MemoryDisk {

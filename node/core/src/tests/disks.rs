@@ -31,7 +31,7 @@ fn end_of([_, journal]: &Files) -> usize {
 fn counter_in(world: &mut World, files: Files) -> Result<serde_json::Value> {
     let node = world.add_machine(world.nodes[0].key.clone(), MemoryDisk::holding(files));
     world.start(node)?;
-    world.read(node, View::Full, |reading| reading.verify());
+    world.replica(node).reader().read(View::Full, |reading| reading.verify())?;
     Ok(world.value(node, "counter"))
 }
 

@@ -16,7 +16,9 @@ use syn::{Attribute, Item, Meta, Token, UseTree, Visibility};
 const FLOORS: &[&[&str]] = &[
     &["error", "invariant", "parallel"],
     &["level", "limits", "panics", "warning"],
-    &["budget", "codec", "host"],
+    &["budget", "codec"],
+    &["secrecy"],
+    &["host"],
     &["row"],
     &["procedure", "sql"],
     &["log"],

@@ -7,14 +7,16 @@ use std::collections::BTreeMap;
 use std::path::Path;
 use std::sync::Once;
 
-use bayou_certs::{Certificate, DeviceId, DeviceKey, Terms};
+use bayou_certs::{Certificate, DeviceId, DeviceKey, StoreKey, Terms};
 use serde_json::{Value, json};
 
 use super::clients::leave_unanswered;
 use super::encodings::encodings;
 use super::{increment, put, synced};
-use crate::testing::{Action, ClientMachine, Line, MemoryDisk, REBOOK, World, link_from};
-use crate::{Client, Draft, Guarantees, Ticket, Token, View, codec};
+use crate::testing::{
+    Action, ClientMachine, Line, MemoryDisk, REBOOK, World, link_from, seeded_keys,
+};
+use crate::{Client, Draft, Guarantees, Keyring, Ticket, Token, View, codec};
 
 /// The device whose store is kept, and the one that its bundle and its session are for.
 const KEYS: [[u8; 32]; 2] = [[1; 32], [2; 32]];
@@ -26,7 +28,10 @@ fn ticket(world: &World) -> Ticket {
 
 fn write_fixtures(folder: &Path) {
     let mut world = synced(3);
+    // The reader's store is encrypted, and the keeper's is not.
+    let keys = seeded_keys(0);
     let [keeper, reader] = KEYS.map(|seed| {
+        world.keys = (seed == KEYS[1]).then(|| keys.clone());
         let chain = world.grant(DeviceKey::from_seed(seed).id(), &Terms::default());
         world.add_member(DeviceKey::from_seed(seed), chain)
     });
@@ -87,6 +92,8 @@ fn write_fixtures(folder: &Path) {
         ("ticket", ticket(&world).to_string().into()),
         ("client", client.file()),
         ("encodings.json", format!("{:#}\n", json!(encodings())).into()),
+        ("data.key", keys.lock(0)),
+        ("chain.sealed", keys.portable().seal_file(chain.as_bytes())),
         ("chain.pem", chain.into()),
         ("expected.json", format!("{expected:#}\n").into()),
     ] {
@@ -135,17 +142,27 @@ impl Fixtures {
 
     /// The stored node, or its reader as it was before the bundle and the session.
     fn open(&self, is_reader: bool) -> (World, usize) {
+        let name = if is_reader { "reader-store" } else { "store" };
+        let (mut world, node) = self.machine(name, KEYS[usize::from(is_reader)]);
+        world.start(node).unwrap();
+        (world, node)
+    }
+
+    /// A node that is still down. It has the folder's data key, if there is one.
+    fn machine(&self, name: &str, key: [u8; 32]) -> (World, usize) {
         let mut world = World::new(0, 1);
         world.root = Certificate::from_pem(&self.read("chain.pem")).unwrap().root().clone();
-        let name = if is_reader { "reader-store" } else { "store" };
         let files = ["", ".journal"].map(|part| {
             codec::unpack(&self.read(&format!("{name}{part}.packed")), usize::MAX).unwrap()
         });
-        let node = world.add_machine(
-            DeviceKey::from_seed(KEYS[usize::from(is_reader)]),
-            MemoryDisk::holding(files),
-        );
-        world.start(node).unwrap();
+        if let Ok(file) = std::fs::read(self.0.join("data.key")) {
+            let random = std::sync::Arc::new(|| std::array::from_fn(|_| fastrand::u8(..)));
+            world.keys =
+                Some(Keyring::unlock(&StoreKey::from_bytes([7; 32]), random, &file).unwrap().0);
+            let sealed = Keyring::open_file(world.keys.as_ref(), &self.read("chain.sealed"));
+            assert_eq!(sealed, Ok(self.read("chain.pem")));
+        }
+        let node = world.add_machine(DeviceKey::from_seed(key), MemoryDisk::holding(files));
         (world, node)
     }
 
@@ -200,6 +217,40 @@ fn what_every_release_stored_and_sent_still_opens() {
             None
         );
         fixtures.assert_holds_all(&world, reader);
+    }
+}
+
+#[test]
+fn a_power_cut_or_a_full_disk_at_any_step_of_a_migration_loses_nothing() {
+    let fixtures = Fixtures(Path::new(env!("CARGO_MANIFEST_DIR")).join("fixtures/1"));
+    for (successes, loses_power) in (0..).flat_map(|count| [(count, false), (count, true)]) {
+        let (mut world, node) = fixtures.machine("store", KEYS[0]);
+        world.disk(node).fail_after(successes, u32::MAX);
+        let is_done = world.start(node).is_ok();
+        if loses_power {
+            world.disk(node).lose_power(&mut fastrand::Rng::with_seed(successes.into()));
+        }
+        world.disk(node).mend();
+        world.restart(node);
+        fixtures.assert_holds_all(&world, node);
+        if is_done {
+            assert!(successes > 10);
+            break;
+        }
+    }
+}
+
+#[test]
+fn a_migration_gives_no_checks_to_a_page_that_is_damaged_already() {
+    let fixtures = Fixtures(Path::new(env!("CARGO_MANIFEST_DIR")).join("fixtures/1"));
+    let (mut world, node) = fixtures.machine("store", KEYS[0]);
+    world.disk(node).damage(|file| {
+        let keys =
+            Vec::from_iter((0..file.len()).filter(|at| file[*at..].starts_with(b"t\x1fcounter")));
+        keys.into_iter().for_each(|at| file[at + 4] ^= 0x40);
+    });
+    for _ in 0..2 {
+        assert_eq!(world.start(node).unwrap_err().known_cause(), Some(crate::Cause::Damaged));
     }
 }
 

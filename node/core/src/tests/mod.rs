@@ -3,6 +3,7 @@
 mod clients;
 mod clones;
 mod compaction;
+mod damage;
 mod disks;
 mod encodings;
 mod expiry;

@@ -31,6 +31,8 @@ pub use self::target::Reach;
 pub use self::text::{Millis, Text};
 pub use crate::machinery::advice::{Advisor, Trouble, advise_in_log};
 pub use crate::machinery::storage::directory::refuse_own;
+pub use crate::machinery::storage::scratch::Scratch;
+pub use crate::machinery::storage::vault::{check_store_key, unseal};
 
 /// Whether this text is meant as a ticket, rather than as a file's name.
 pub fn is_ticket(text: &str) -> bool {

@@ -117,6 +117,8 @@ operations! {
     Backup = "backup",
     Restore = "restore",
     Rebuild = "rebuild",
+    Forget = "forget",
+    SetStoreKey = "set_store_key",
 }
 
 async fn run<R: Handler>(request: R, call: Call, sink: Sink<'_>) -> Result<()> {

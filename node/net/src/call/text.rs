@@ -4,7 +4,7 @@ use std::marker::PhantomData;
 use std::str::FromStr;
 use std::time::Duration;
 
-use bayou_certs::{DeviceId, DeviceKey, Rights, parse_duration};
+use bayou_certs::{DeviceId, DeviceKey, Rights, StoreKey, parse_duration};
 use bayou_core::{Error, Guarantees, Result, WriteId};
 use serde::{Deserialize, Serialize};
 
@@ -64,7 +64,15 @@ impl Spelled for Duration {
     }
 }
 
-/// The only key that a request can hold is a root key, in PEM form.
+impl Spelled for StoreKey {
+    const IS_SECRET: bool = true;
+
+    fn read(text: &str) -> Result<Self> {
+        Self::from_text(text).map_err(|error| Error::from(error).at("the store key"))
+    }
+}
+
+/// The only such key that a request can hold is a root key, in PEM form.
 impl Spelled for DeviceKey {
     const IS_SECRET: bool = true;
 

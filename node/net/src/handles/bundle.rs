@@ -8,7 +8,7 @@ use bayou_certs::{DeviceId, files};
 use bayou_core::{Error, LARGEST_PART_BYTES, Result, read_part};
 
 use super::collection::Collection;
-use crate::machinery::storage::directory::at;
+use crate::machinery::storage::plain::at;
 
 /// What goes into a bundle. The default is everything, for every server, in one file.
 #[derive(Clone, Debug, Default)]

@@ -29,7 +29,9 @@ impl LocalClient {
     }
 
     pub(crate) async fn status(&self) -> Result<Status> {
-        Ok(self.node.machine().client(self.collection).await?.lock().await.status())
+        let mut status = self.node.machine().client(self.collection).await?.lock().await.status();
+        status.encrypted = self.node.is_encrypted();
+        Ok(status)
     }
 
     /// Passes this device's rights on, and gives the certificate in PEM form.
@@ -44,6 +46,8 @@ impl LocalClient {
         let client = self.node.machine().client(self.collection).await?;
         let mut client = client.lock().await;
         let revocation = Revocation::from_pem(client.certificate().root(), revocation.as_bytes())?;
-        client.learn(&[revocation.bytes()])
+        client.learn(&[revocation.bytes()])?;
+        drop(client);
+        self.node.machine().erase_client_if_revoked(self.collection).await
     }
 }

@@ -7,7 +7,7 @@ use std::time::Duration;
 use bayou_certs::{CollectionId, Root};
 use bayou_core::{
     Batch, Draft, Entry, Error, ErrorKind, Index, Procedure, Reader, Reading, Receipt, Replica,
-    Result, Row, Status, SyncReport, View, Write, WriteId, params_of,
+    Result, Row, Status, SyncReport, View, Warning, WarningKind, Write, WriteId, params_of,
 };
 use serde::Serialize;
 use serde::de::DeserializeOwned;
@@ -16,6 +16,9 @@ use serde_json::Value;
 use super::session::Session;
 use crate::machinery::network::address::Target;
 use crate::machinery::node::machine::Machine;
+
+const UNENCRYPTED: &str = "some files in the data directory could not be encrypted yet, as on a full \
+    disk or with a damaged store; set the store key again to see why";
 
 /// This node's replica of one collection: tables of JSON rows, each under a string key.
 ///
@@ -223,7 +226,11 @@ impl Collection {
     /// How the replica stands: its commits, its peers, and anything that is wrong.
     pub async fn status(&self) -> Result<Status> {
         let (id, writer) = (self.id(), self.machine.writer()?);
-        writer.ask(move |engine| engine.status(id)).await
+        let mut status = writer.ask(move |engine| engine.status(id)).await?;
+        if self.machine.directory().vault().is_encrypting() {
+            status.warnings.push(Warning::new(WarningKind::Unencrypted, UNENCRYPTED));
+        }
+        Ok(status)
     }
 
     /// Reads one moment of this handle's view, within its session.

@@ -1,12 +1,11 @@
 //! Making a collection.
 
-use bayou_certs::files::Readers;
 use bayou_certs::{DeviceKey, Root};
 use bayou_core::{Error, Level, Replica, Result};
 
 use super::collection::Collection;
 use super::node::Node;
-use crate::machinery::storage::directory;
+use crate::machinery::storage::names;
 
 /// How to make a collection. The default is the newest level, and a new root key that the node keeps.
 #[derive(Clone, Debug, Default)]
@@ -58,8 +57,8 @@ impl Node {
         let path = self
             .machine()
             .directory()
-            .file(Root::create(&root_key, name)?.collection(), directory::ROOT_KEY);
-        root_key.save_for(&path, Readers::FoldersOwner)?;
+            .file(Root::create(&root_key, name)?.collection(), names::ROOT_KEY);
+        self.machine().directory().save_key(&path, &root_key)?;
         self.found(name, root_key, level).await.inspect_err(|_| drop(std::fs::remove_file(&path)))
     }
 

@@ -13,5 +13,6 @@ pub(crate) mod options;
 pub(crate) mod rebuild;
 pub(crate) mod remote;
 pub(crate) mod revocation;
+mod secrecy;
 pub(crate) mod session;
 mod upkeep;

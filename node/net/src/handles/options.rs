@@ -3,11 +3,12 @@
 use std::path::PathBuf;
 use std::time::Duration;
 
-use bayou_certs::DeviceKey;
+use bayou_certs::{DeviceKey, StoreKey};
 use bayou_core::Retention;
 
 use crate::machinery::network::serving::Serving;
 use crate::machinery::node::settings::Settings;
+use crate::machinery::storage::vault::Secret;
 
 /// How to open a [`Node`](crate::Node).
 #[derive(Clone, Debug)]
@@ -21,6 +22,8 @@ impl Options {
             dir: dir.into(),
             create: true,
             device_key: None,
+            secret: Secret::None,
+            erase_when_revoked: false,
             cache_dir: None,
             cache_bytes: 32 << 20,
             retention: Retention::default(),
@@ -36,6 +39,21 @@ impl Options {
     /// Uses this key, as from a keychain, and keeps none in the directory.
     pub fn device_key(self, key: DeviceKey) -> Self {
         Self(Settings { device_key: Some(key), ..self.0 })
+    }
+
+    /// Encrypts the data directory under this key, as from a keychain.
+    ///
+    /// Opening a directory that is not encrypted yet encrypts it. Opening an encrypted one with no key,
+    /// or with another, fails with [`ErrorKind::Unauthorized`](crate::ErrorKind) and changes nothing.
+    pub fn store_key(self, key: StoreKey) -> Self {
+        Self(Settings { secret: Secret::StoreKey(key), ..self.0 })
+    }
+
+    /// Whether to erase a collection as soon as this device learns that it was revoked there.
+    ///
+    /// All goes that [`Node::force_forget`](crate::Node::force_forget) removes. The default is to keep it.
+    pub fn erase_when_revoked(self, erase_when_revoked: bool) -> Self {
+        Self(Settings { erase_when_revoked, ..self.0 })
     }
 
     /// A directory that backups leave out, for the marker by which a restored store is noticed.

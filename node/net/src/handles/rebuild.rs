@@ -10,8 +10,11 @@ use super::node::Node;
 use crate::machinery::advice;
 use crate::machinery::network::address::Target;
 use crate::machinery::node::settings::Settings;
-use crate::machinery::storage::directory::{self, at, in_use};
+use crate::machinery::storage::directory::in_use;
 use crate::machinery::storage::disk::{FileDisk, move_store};
+use crate::machinery::storage::names;
+use crate::machinery::storage::plain::at;
+use crate::machinery::storage::vault::Secret;
 
 /// What [`Node::rebuild`] did.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -57,12 +60,14 @@ impl Node {
         let chain = renewal.map_or_else(|| directory.kept_certificate(id), Ok)?;
         // The others have yet to hear of a renewed certificate, and joining tells them.
         let create = if is_renewed { Replica::join } else { Replica::recreate };
-        let dir = files::draft_of(&directory.path().join(directory::REBUILDING));
+        let dir = files::draft_of(&directory.path().join(names::REBUILDING));
         files::create_folder(&dir).map_err(at(&dir))?;
         let settings = Settings {
             dir,
             create: true,
             device_key: Some(device.key),
+            secret: directory.vault().keys().map_or(Secret::None, Secret::Borrowed),
+            erase_when_revoked: false,
             ..self.machine().settings().clone()
         };
         let workshop = Workshop(Node::open_with(settings)?);
@@ -81,16 +86,16 @@ impl Node {
         let (network, target) = (machine.network()?, Target::parse(address)?);
         let (peer, _) = machine.runtime().run(network.sync_once(target, id)).await?;
 
-        let path = directory.file(id, directory::STORE);
+        let path = directory.file(id, names::STORE);
         let old_store = path.with_added_extension(format!("damaged-{now_us}"));
         self.suspend();
         let swap = async {
             let _locked = directory.try_lock()?.ok_or_else(|| in_use(directory.path()))?;
-            let old = FileDisk::journalled(&path);
+            let old = FileDisk::journalled(&path, directory.vault().keys());
             let salvaged = fresh.change(move |replica| replica.salvage(old, peer)).await?;
             workshop.0.close();
             move_store(&path, &old_store)?;
-            move_store(&machine.directory().file(id, directory::STORE), &path)
+            move_store(&machine.directory().file(id, names::STORE), &path)
                 .inspect_err(|_| drop(move_store(&old_store, &path)))
                 .map(|()| salvaged)
         };

@@ -176,7 +176,8 @@ impl Remote {
             (self.machine.network_to(&self.server)?, Arc::downgrade(&running))
         };
         let (server, slot) = (self.server.clone(), self.idle.clone());
-        self.machine
+        let result = self
+            .machine
             .runtime()
             .run(async move {
                 let mut slot = slot.lock().await;
@@ -202,6 +203,10 @@ impl Remote {
                     (!result.as_ref().is_err_and(is_broken)).then_some(Idle { call, opened_by });
                 result
             })
-            .await
+            .await;
+        if result.as_ref().is_err_and(|error| error.kind() == ErrorKind::Unauthorized) {
+            self.machine.erase_client_if_revoked(self.collection).await?;
+        }
+        result
     }
 }

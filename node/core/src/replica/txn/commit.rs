@@ -12,9 +12,14 @@ use crate::log::lineage::{Lineage, appoint};
 use crate::log::run::Run;
 use crate::pending::Runner;
 use crate::replica::readiness::Readiness;
+use crate::replica::soundness::Finding;
+use crate::state::digest::{Digest, MISMATCH};
 use crate::state::execute::Authority;
 use crate::state::failures::struck_in;
-use crate::{Error, Level, Result, codec};
+use crate::{Cause, Error, Level, Result, codec};
+
+const RESIGNED: &str = "the data here did not match the digest that the old primary signed; it now \
+    counts as right, and a replica that differs from it will ask to be rebuilt";
 
 /// What became of a batch of blocks.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -31,6 +36,19 @@ impl Txn<'_, '_> {
             && !self.is_catching_up
             && !self.context.awaits_salvage
             && !self.memory.clones.has_tripped()
+            && self.check_sound().is_ok()
+    }
+
+    /// Every replica would have to live with what a damaged store signs.
+    fn check_sound(&self) -> Result<()> {
+        self.check_pages()?;
+        let is_sound = !self.memory.finding.has_mismatch_in(self.data.chain.last().term.epoch);
+        is_sound.then_some(()).ok_or_else(|| Error::failed(MISMATCH).because(Cause::WrongDigest))
+    }
+
+    fn check_pages(&self) -> Result<()> {
+        let error = |page| Err(Error::damaged(format_args!("page {page} fails its check")));
+        self.context.damaged_page.map_or(Ok(()), error)
     }
 
     fn is_primary(&self) -> bool {
@@ -109,6 +127,9 @@ impl Txn<'_, '_> {
     }
 
     pub(in crate::replica) fn hand_over(&mut self, successor: DeviceId) -> Result<()> {
+        if self.is_primary() {
+            self.check_sound()?;
+        }
         if !self.is_committing() {
             return Err(Error::unauthorized(
                 "this device is not the primary, so it cannot hand the role over",
@@ -127,16 +148,26 @@ impl Txn<'_, '_> {
     }
 
     /// Opens an epoch above every one that this replica knows of, with this device as its primary.
+    ///
+    /// It signs the digest of the cells as they are here. That is the way back from a wrong one.
     pub(in crate::replica) fn appoint_self(
         &mut self,
         root_key: &DeviceKey,
         level: Level,
     ) -> Result<()> {
+        self.check_pages()?;
+        let digest = Digest::of(self.data.state.committed())?;
+        if self.data.chain.last_header()?.is_some_and(|last| !digest.matches(&last.header)) {
+            tracing::warn!("{RESIGNED}");
+        }
+        self.data.state.keep_digest(digest);
         let last = self.data.chain.last();
         let epoch = self.memory.rivals.next_epoch(&last);
         let (term, change) = appoint(self.data.root(), root_key, epoch, self.me(), last.hash)?;
         self.memory.clones = CloneWatch::since(self.host().elapsed_ms());
         self.memory.rivals.end_split();
+        let finding = Finding::new(epoch, self.host().wall_secs(), true);
+        self.memory.finding.replace(&mut self.data.local, finding)?;
         self.sign_block(term, level, Some(change))
     }
 

@@ -2,6 +2,7 @@
 //! everything and expects all replicas to agree and go quiet.
 
 mod clients;
+mod damage;
 mod heal;
 mod operators;
 mod rebuild;
@@ -46,7 +47,7 @@ const EVERYDAY: [Step; 5] = [
     ("sync", 10, Simulation::sync),
     ("index", 2, Simulation::change_index),
 ];
-const FAULTS: [Step; 22] = [
+const FAULTS: [Step; 24] = [
     ("bundle", 4, Simulation::bundle),
     ("compact", 5, Simulation::compact),
     ("join", 2, Simulation::join),
@@ -59,6 +60,8 @@ const FAULTS: [Step; 22] = [
     ("copied directory", 2, |simulation, node| simulation.copy(node, false)),
     ("cloned machine", 2, |simulation, node| simulation.copy(node, true)),
     ("rebuild", 5, Simulation::rebuild),
+    ("misread page", 4, Simulation::misread_page),
+    ("wrong digest", 2, Simulation::sign_wrong_digest),
     ("certificates", 16, Simulation::age_certificates),
     ("redo", 12, Simulation::redo),
     ("upgrade", 4, Simulation::upgrade),
@@ -81,8 +84,6 @@ struct Simulation {
     parcels: Vec<(usize, Vec<u8>)>,
     clients: Vec<Roamer>,
     next_by: u64,
-    /// Panics that were caught while a damaged file was read.
-    allowed_panics: u64,
     is_tracing: bool,
 }
 
@@ -122,14 +123,16 @@ pub fn simulate(seed: u64, faults: Faults, tally: &mut Tally) {
     }
     simulation.heal(tally);
     simulation.promises.check_order();
-    assert_eq!(super::caught_panics(), panics + simulation.allowed_panics, "a panic was caught");
+    assert_eq!(super::caught_panics(), panics, "a panic was caught");
 }
 
 impl Simulation {
     fn new(mut random: fastrand::Rng) -> Self {
         let cache_bytes = [256 << 10, 16 << 20][random.usize(..2)];
         let level = if random.u8(..3) == 0 { Level::ONE } else { Level::NEWEST };
-        let mut world = World::with(random.u64(..), 1, Retention::default(), cache_bytes, level);
+        let (seed, is_encrypted) = (random.u64(..), random.bool());
+        let mut world =
+            World::with(seed, 1, Retention::default(), cache_bytes, level, is_encrypted);
         for _ in 0..random.usize(1..4) {
             if level == Level::ONE && random.bool() {
                 world.add_old_build();
@@ -153,7 +156,6 @@ impl Simulation {
             parcels: Vec::new(),
             clients: Vec::new(),
             next_by: 0,
-            allowed_panics: 0,
             is_tracing,
         };
         simulation.check_all();
@@ -307,7 +309,7 @@ impl Simulation {
         let keep = self.random.u64(..6);
         self.world.compact(node, keep)?;
         if self.random.u8(..4) == 0 {
-            self.world.with_replica(node, |replica| replica.shrink().map(drop))
+            self.world.with_replica(node, |replica| replica.shrink())
         } else {
             Ok(())
         }
@@ -456,7 +458,7 @@ impl Simulation {
     /// Half the time the end comes in the middle of a commit.
     fn die_writing(&mut self, node: usize) {
         if self.random.bool() {
-            self.world.disk(node).fail_after(self.random.u32(..16), u32::MAX);
+            self.world.disk(node).fail_after(self.random.u32(..24), u32::MAX);
             // It may well fail, and then it is owed to nobody.
             let _ = self.write(node);
         }

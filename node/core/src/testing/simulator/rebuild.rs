@@ -1,9 +1,7 @@
 //! Rebuilds a store from a peer, as the node does, after perhaps damaging it.
 
-use std::sync::Arc;
-
 use super::Simulation;
-use crate::testing::{Files, Line, MemoryDisk, caught_panics};
+use crate::testing::{Files, Line};
 use crate::{Result, Salvaged};
 
 const PAGE_BYTES: usize = 4096;
@@ -32,7 +30,7 @@ impl Simulation {
                 || self.promises.is_disturbed
                 || self.promises.has_revocations;
             let salvaged = self
-                .salvage(node, peer, files, is_damaged)
+                .salvage(node, peer, files)
                 .inspect_err(|error| assert!(may_refuse, "node {node}: {error}"))?;
             self.trace(format_args!(
                 "  from {peer}, damaged {is_damaged}, gap {has_gap}: {salvaged:?}"
@@ -82,18 +80,8 @@ impl Simulation {
         fetched
     }
 
-    fn salvage(
-        &mut self,
-        node: usize,
-        peer: usize,
-        files: Files,
-        is_damaged: bool,
-    ) -> Result<Salvaged> {
-        let (old, peer) = (Arc::new(MemoryDisk::holding(files)), self.world.device(peer));
-        let panics = caught_panics();
-        let salvaged = self.world.with_replica(node, |replica| replica.salvage(old, peer));
-        // redb panics at some damage.
-        self.allowed_panics += if is_damaged { caught_panics() - panics } else { 0 };
-        salvaged
+    fn salvage(&mut self, node: usize, peer: usize, files: Files) -> Result<Salvaged> {
+        let (old, peer) = (self.world.old_disk(files), self.world.device(peer));
+        self.world.with_replica(node, |replica| replica.salvage(old, peer))
     }
 }

@@ -2,7 +2,7 @@
 
 use std::path::PathBuf;
 
-use bayou_certs::{CollectionId, DeviceId, DeviceKey};
+use bayou_certs::{CollectionId, DeviceId, DeviceKey, StoreKey};
 use bayou_core::{Error, Result};
 use serde::Serialize;
 
@@ -109,6 +109,24 @@ request! {
 impl Handler for Restore {
     async fn run(self, node: Node, mut results: Results<'_, Joined>) -> Result<()> {
         results.give(Joined::new(&node, node.restore(self.file).await?))
+    }
+}
+
+request! {
+    /// Encrypts the data directory under a key, or changes its key.
+    SetStoreKey {
+        /// The text of a key file, or the key's 32 bytes in base64.
+        key: Text<StoreKey>,
+    }
+    on: Node,
+    gives: Nothing,
+    uses: OnlyTheNode,
+    routes: [],
+}
+
+impl Handler for SetStoreKey {
+    async fn run(self, node: Node, _: Results<'_, ()>) -> Result<()> {
+        node.set_store_key(self.key.read()?).await
     }
 }
 

@@ -26,12 +26,13 @@ impl Handler for Status {
             Ok(ReplicaOrClient::Replica(collection)) => collection.status().await?,
             Ok(ReplicaOrClient::Client(client)) => client.status().await?,
             Err(error) if error.known_cause() == Some(Cause::Stopped) => return Err(error),
-            Err(why) => bayou_core::Status::of_unopened(
-                call.node().device(),
-                held.collection,
-                &held.name,
-                &why,
-            ),
+            Err(why) => {
+                let (node, id) = (call.node(), held.collection);
+                let mut status =
+                    bayou_core::Status::of_unopened(node.device(), id, &held.name, &why);
+                status.encrypted = node.is_encrypted();
+                status
+            }
         })
     }
 }
@@ -104,5 +105,29 @@ impl Handler for Rebuild {
     async fn run(self, call: Call, mut results: Results<'_, Rebuilt>) -> Result<()> {
         let collection = call.own_membership()?.collection.to_string();
         results.give(call.node().rebuild(&collection, &self.address).await?)
+    }
+}
+
+request! {
+    /// Erases the collection from this node.
+    Forget {
+        /// Goes on even if this node is the primary, keeps the root key, or has writes that no other has.
+        #[serde(default)]
+        force: bool,
+    }
+    on: Call,
+    gives: Nothing,
+    uses: OnlyTheNode,
+    routes: [(Post, "/forget", Neither)],
+}
+
+impl Handler for Forget {
+    async fn run(self, call: Call, _: Results<'_, ()>) -> Result<()> {
+        let (node, collection) = (call.node(), call.own_membership()?.collection.to_string());
+        if self.force {
+            node.force_forget(&collection).await
+        } else {
+            node.forget(&collection).await
+        }
     }
 }

@@ -112,8 +112,7 @@ impl Driver {
         writer: WriterHandle,
         directory: &Directory,
     ) -> Result<Self> {
-        let neighbours =
-            Neighbours::new(keys.public().to_peer_id(), directory.path().join("peers"));
+        let neighbours = Neighbours::new(keys.public().to_peer_id(), directory.clone());
         let is_relay = Arc::default();
         Ok(Self {
             swarm: swarm::build(keys, &writer, &is_relay)?,

@@ -1,14 +1,14 @@
 //! The conversations that the mesh keeps open, and the addresses that it remembers between runs.
 
 use std::collections::BTreeMap;
-use std::path::PathBuf;
 
 use bayou_core::{ConnectionId, Standing};
 use libp2p::{Multiaddr, PeerId};
 
 use super::address::Target;
 use super::mesh::{Known, Mesh, Origin};
-use crate::machinery::storage::directory::replace_file;
+use crate::machinery::storage::directory::Directory;
+use crate::machinery::storage::names::PEERS;
 
 const REMEMBERED_ADDRESSES: usize = 64;
 
@@ -40,17 +40,18 @@ pub(super) struct Neighbours {
     me: PeerId,
     /// In the order in which they opened.
     conversations: BTreeMap<ConnectionId, Neighbour>,
-    file: PathBuf,
+    directory: Directory,
     /// Newest first.
     remembered: Vec<String>,
 }
 
 impl Neighbours {
-    pub(super) fn new(me: PeerId, file: PathBuf) -> Self {
-        let stored = bayou_certs::files::read(&file).unwrap_or_default();
+    pub(super) fn new(me: PeerId, directory: Directory) -> Self {
+        let stored =
+            directory.read(&directory.path().join(PEERS)).ok().flatten().unwrap_or_default();
         let remembered: Vec<String> =
             String::from_utf8_lossy(&stored).lines().map(String::from).collect();
-        Self { me, conversations: BTreeMap::new(), file, remembered }
+        Self { me, conversations: BTreeMap::new(), directory, remembered }
     }
 
     /// A mesh that knows of the remembered nodes.
@@ -130,8 +131,8 @@ impl Neighbours {
         }
         self.remembered.splice(..0, fresh);
         self.remembered.truncate(REMEMBERED_ADDRESSES);
-        if let Err(error) = replace_file(&self.file, (self.remembered.join("\n") + "\n").as_bytes())
-        {
+        let (path, text) = (self.directory.path().join(PEERS), self.remembered.join("\n") + "\n");
+        if let Err(error) = self.directory.write(&path, text.as_bytes()) {
             tracing::warn!(%error, "could not remember an address");
         }
     }

@@ -2,12 +2,14 @@
 
 use std::collections::HashMap;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
 
 use bayou_certs::{Certificate, CollectionId};
-use bayou_core::{Client, Device, Result};
+use bayou_core::{Client, Device, Error, Result};
 use tokio::sync::Mutex;
 
-use crate::machinery::storage::directory::{self, Directory};
+use crate::machinery::storage::directory::Directory;
+use crate::machinery::storage::names;
 
 /// This device's own log and known revocations for each collection, loaded on first use.
 pub(super) struct Clients {
@@ -41,6 +43,11 @@ impl Clients {
         Ok(shared)
     }
 
+    /// Call this as its file is erased.
+    pub(super) async fn close(&self, id: CollectionId) {
+        self.open.lock().await.remove(&id);
+    }
+
     pub(super) fn name(&self, id: CollectionId) -> String {
         self.load(id, None)
             .map(|client| client.certificate().root().name().into())
@@ -48,9 +55,16 @@ impl Clients {
     }
 
     fn load(&self, id: CollectionId, chain: Option<Certificate>) -> Result<Client> {
-        let path = self.directory.file(id, directory::CLIENT);
-        let stored = directory::read_if_there(&path)?;
-        let save = Box::new(move |bytes: &[u8]| directory::replace_file(&path, bytes));
+        let path = self.directory.file(id, names::CLIENT);
+        let (stored, directory) = (self.directory.read(&path)?, self.directory.clone());
+        let has_file = AtomicBool::new(stored.is_some());
+        let save = Box::new(move |bytes: &[u8]| {
+            // A call that was under way must not bring back the file of a collection that is forgotten.
+            if has_file.load(Ordering::Relaxed) && !path.exists() {
+                return Err(Error::not_found("this node no longer has that collection"));
+            }
+            directory.write(&path, bytes).map(|()| has_file.store(true, Ordering::Relaxed))
+        });
         Client::open(
             self.device.key.clone(),
             self.device.host.clone(),

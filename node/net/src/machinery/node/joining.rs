@@ -7,7 +7,8 @@ use bayou_core::{Cause, Engine, ErrorKind, Replica, Result};
 
 use super::running::{Belonging, Running};
 use crate::machinery::advice;
-use crate::machinery::storage::directory::{self, Directory};
+use crate::machinery::storage::directory::Directory;
+use crate::machinery::storage::names;
 
 pub(super) async fn join(
     running: &Arc<Running>,
@@ -16,8 +17,7 @@ pub(super) async fn join(
 ) -> Result<Belonging> {
     let (id, name) = (chain.root().collection(), chain.root().name().to_owned());
     let has_replica = chain.rights().contains(Rights::SERVER);
-    if running.reader(id).is_ok() || (has_replica && directory.file(id, directory::STORE).exists())
-    {
+    if running.reader(id).is_ok() || (has_replica && directory.file(id, names::STORE).exists()) {
         renew(running, directory, chain).await?;
     } else if has_replica {
         running

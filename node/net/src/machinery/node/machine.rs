@@ -2,7 +2,7 @@
 
 use std::sync::{Arc, Mutex, PoisonError, RwLock};
 
-use bayou_certs::{Certificate, CollectionId, DeviceId};
+use bayou_certs::{Certificate, CollectionId, DeviceId, StoreKey};
 use bayou_core::{Client, Error, Reader, Result};
 use tokio::io::{AsyncRead, AsyncWrite};
 
@@ -20,6 +20,9 @@ use crate::machinery::storage::directory::{Directory, Lock, in_use};
 use crate::machinery::writer::feeds::Feeds;
 use crate::machinery::writer::thread::WriterHandle;
 
+const NEW_KEY_COUNTS: &str = "The directory needs the new key from now on, and nothing is lost; \
+    set it again to finish";
+
 /// One node, from its opening until the last handle on it is dropped.
 ///
 /// What needs the stores, the writer or the network fails with [`Error::stopped`] unless it is awake.
@@ -34,9 +37,11 @@ pub(crate) struct Machine {
 impl Machine {
     /// Gives `None` if the node is open elsewhere.
     pub(crate) fn start(settings: Settings) -> Result<Option<Self>> {
-        let directory = Directory::open(&settings.dir, settings.create)?;
+        let directory = Directory::open(&settings.dir, settings.create, settings.secret.clone())?;
         let Some(locked) = directory.try_lock()? else { return Ok(None) };
         directory.clear_drafts();
+        directory.finish_erasing()?;
+        directory.unlock()?;
         let key = settings.device_key.clone().map_or_else(|| directory.device_key(), Ok)?;
         let runtime = Runtime::start()?;
         let machine = Self {
@@ -105,6 +110,14 @@ impl Machine {
         self.running()?.client(id).await
     }
 
+    /// Does so only if the node was opened with that option, and has no replica to go by.
+    pub(crate) async fn erase_client_if_revoked(&self, id: CollectionId) -> Result<()> {
+        let is_due = self.settings().erase_when_revoked
+            && self.reader(id).is_err()
+            && self.client(id).await?.lock().await.is_revoked();
+        if is_due { self.running()?.forget(id, true).await } else { Ok(()) }
+    }
+
     pub(crate) async fn join(&self, chain: Certificate) -> Result<Belonging> {
         joining::join(&self.running()?, self.directory(), chain).await
     }
@@ -155,10 +168,42 @@ impl Machine {
         self.feeds().close();
     }
 
+    /// Encrypts the directory under `key`, for which the node is suspended, or changes its key.
+    pub(crate) async fn set_store_key(&self, key: StoreKey) -> Result<()> {
+        let (directory, vault) = (self.directory().clone(), self.directory().vault());
+        self.check_running()?;
+        if vault.keys().is_some() && !vault.is_encrypting() {
+            let _life = lock(&self.life);
+            self.check_running()?;
+            vault.set_key(directory.path(), key)?;
+            return directory
+                .wrap_private_keys()
+                .map_err(|error| error.after_changes(NEW_KEY_COUNTS));
+        }
+        let locked = self.suspend_locked()?;
+        let encrypt = move || {
+            let _locked = locked;
+            directory.vault().set_key(directory.path(), key)?;
+            directory.finish_encrypting().map_err(|error| error.after_changes(NEW_KEY_COUNTS))
+        };
+        let encrypted = self.runtime().run_blocking(encrypt).await;
+        self.resume().await.and(encrypted)
+    }
+
+    /// Suspends the node, but keeps other processes out.
+    fn suspend_locked(&self) -> Result<Lock> {
+        self.stop(&mut lock(&self.life)).ok_or_else(Error::stopped)
+    }
+
+    fn lock_directory(&self) -> Result<Lock> {
+        self.directory().try_lock()?.ok_or_else(|| in_use(self.directory().path()))
+    }
+
     /// Serves `now`, and keeps `asked` for the next resuming.
     async fn serve_as(&self, now: Serving, asked: Serving) -> Result<Vec<String>> {
         self.running()?.open_all_stores()?;
         let addresses = self.network()?.serve(now).await?;
+        self.running()?.keep_auditing(self.runtime());
         lock(&self.life).note_serving(Served { asked, addresses: addresses.clone() });
         Ok(addresses)
     }
@@ -169,8 +214,10 @@ impl Machine {
         match *life {
             Life::Awake(..) => {}
             Life::Suspended(_) => {
-                let locked = self.directory().try_lock()?;
-                self.wake(&mut life, locked.ok_or_else(|| in_use(self.directory().path()))?)?;
+                let locked = self.lock_directory()?;
+                self.directory().finish_erasing()?;
+                self.directory().unlock()?;
+                self.wake(&mut life, locked)?;
             }
             Life::Closed => return Err(Error::stopped()),
         }
@@ -184,11 +231,10 @@ impl Machine {
         Ok(())
     }
 
-    fn stop(&self, life: &mut Life) {
+    /// Gives the directory's lock, if the node was awake.
+    fn stop(&self, life: &mut Life) -> Option<Lock> {
         let running = self.running.write().unwrap_or_else(PoisonError::into_inner).take();
-        if let (Some(running), Some(threads)) = (running, life.suspend()) {
-            running.stop(threads);
-        }
+        running.zip(life.suspend()).map(|(running, threads)| running.stop(threads))
     }
 }
 

@@ -1,5 +1,6 @@
 //! Puts the stores, the writer and the network together, and starts and stops them.
 
+mod audits;
 mod clients;
 mod joining;
 mod life;

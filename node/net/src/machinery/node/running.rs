@@ -1,21 +1,24 @@
 //! The parts of a node that a suspension takes away.
 
-use std::sync::Arc;
+use std::sync::{Arc, Once};
 use std::thread::JoinHandle;
 
 use bayou_certs::{Certificate, CollectionId, DeviceKey};
-use bayou_core::{Client, Device, Disk, Engine, Error, Reader, Replica, Result};
+use bayou_core::{Cause, Client, Device, Disk, Engine, Error, Reader, Replica, Result};
 use tokio::sync::{Mutex, watch};
 
+use super::audits;
 use super::clients::Clients;
 use super::runtime::Runtime;
 use super::settings::Settings;
 use super::stores::{StoreSlot, Stores};
 use crate::machinery::network::driver;
 use crate::machinery::network::handle::NetworkHandle;
-use crate::machinery::storage::directory::{self, Directory, Lock, at};
+use crate::machinery::storage::directory::{Directory, Lock};
 use crate::machinery::storage::disk::FileDisk;
 use crate::machinery::storage::host::SystemHost;
+use crate::machinery::storage::names;
+use crate::machinery::storage::plain::{at, draft};
 use crate::machinery::writer::feeds::Feeds;
 use crate::machinery::writer::thread::WriterHandle;
 
@@ -26,7 +29,8 @@ pub(crate) struct Running {
     writer: WriterHandle,
     network: NetworkHandle,
     clients: Clients,
-    stores: Stores,
+    stores: Arc<Stores>,
+    audits: Once,
     /// Marked when the node stops.
     stopping: watch::Sender<()>,
 }
@@ -35,7 +39,7 @@ pub(crate) struct Running {
 pub(super) struct Threads {
     network_ended: std::sync::mpsc::Receiver<()>,
     writer: JoinHandle<()>,
-    _lock: Lock,
+    lock: Lock,
 }
 
 /// What outlasts a suspension, and is all that is needed to run again.
@@ -58,12 +62,20 @@ impl Running {
     pub(super) fn start(lasting: &Lasting, locked: Lock) -> Result<(Self, Threads)> {
         let Lasting { settings, directory, key, feeds, runtime } = lasting;
         let host = Arc::new(SystemHost::new(directory.clone(), settings.cache_dir.as_deref()));
-        let Settings { cache_bytes, retention, on_demand, .. } = *settings;
+        let Settings { cache_bytes, retention, .. } = *settings;
         let device = Device { key: key.clone(), host: host.clone(), cache_bytes, retention };
         let mut engine = Engine::new(key.id(), host.clone());
-        let stores = Stores::find(device.clone(), directory.clone(), &mut engine, on_demand)?;
-        let (writer, thread) =
-            WriterHandle::spawn(engine, host, feeds.clone(), runtime.handle().clone())?;
+        let stores =
+            Arc::new(Stores::find(device.clone(), directory.clone(), &mut engine, settings)?);
+        let watched = stores.clone();
+        let on_revoked =
+            Box::new(move |engine: &mut Engine, id| watched.erase_if_revoked(engine, id));
+        let (writer, thread) = WriterHandle::spawn(
+            engine,
+            host,
+            (feeds.clone(), on_revoked),
+            runtime.handle().clone(),
+        )?;
         let (network, network_ended) =
             driver::spawn(runtime.handle(), key, writer.clone(), directory);
         let running = Self {
@@ -73,19 +85,21 @@ impl Running {
             writer,
             network,
             stores,
+            audits: Once::new(),
             stopping: watch::Sender::default(),
         };
-        Ok((running, Threads { network_ended, writer: thread, _lock: locked }))
+        Ok((running, Threads { network_ended, writer: thread, lock: locked }))
     }
 
-    /// Returns once every socket and file is closed.
-    pub(super) fn stop(&self, threads: Threads) {
+    /// Returns once every socket and store is closed.
+    pub(super) fn stop(&self, threads: Threads) -> Lock {
         self.stopping.send_replace(());
         self.network.stop();
         self.writer.stop();
         // Each of these fails only if what it waits for has already ended.
         let _ = threads.network_ended.recv();
         let _ = threads.writer.join();
+        threads.lock
     }
 
     pub(super) fn stopping(&self) -> watch::Receiver<()> {
@@ -107,7 +121,7 @@ impl Running {
     /// Replicas first.
     pub(crate) fn collections(&self) -> Result<Vec<Belonging>> {
         let replicas = self.stores.names();
-        let mut clients = self.directory.list(directory::CLIENT)?;
+        let mut clients = self.directory.list(names::CLIENT)?;
         clients.retain(|id| !replicas.contains_key(id));
         let replica = |(id, name)| Belonging { id, name, has_replica: true };
         let client = |id| Belonging { id, name: self.clients.name(id), has_replica: false };
@@ -118,6 +132,9 @@ impl Running {
         match self.store(id)? {
             Some(StoreSlot::Open { reader, .. }) => Ok(reader),
             Some(StoreSlot::Failed(error)) => Err(error),
+            None if !self.directory.file(id, names::CLIENT).exists() => {
+                Err(Error::not_found(format!("this node has no collection {id}")))
+            }
             Some(StoreSlot::Unneeded { .. }) | None => Err(no_replica()),
         }
     }
@@ -128,6 +145,56 @@ impl Running {
             Some(StoreSlot::Open { disk, .. }) => disk.check_in_place(),
             _ => Ok(()),
         }
+    }
+
+    pub(super) fn keep_auditing(&self, runtime: &Runtime) {
+        let auditing = || audits::keep_auditing(self.writer(), self.stopping());
+        self.audits.call_once(|| drop(runtime.handle().spawn(auditing())));
+    }
+
+    /// Checks a replica's state against its digest now, and keeps what that finds for its status.
+    pub(crate) async fn audit(self: Arc<Self>, id: CollectionId, reader: Reader) -> Result<()> {
+        audits::audit(&self.writer, (id, reader), self.stopping()).await
+    }
+
+    /// Erases a collection. Unless `is_forced`, it refuses if something would be lost with it.
+    pub(crate) async fn forget(self: &Arc<Self>, id: CollectionId, is_forced: bool) -> Result<()> {
+        let store = self.store(id)?;
+        if !is_forced {
+            self.check_rest_dispensable(id, store.as_ref()).await?;
+        }
+        let (stores, is_open) =
+            (self.stores.clone(), matches!(store, Some(StoreSlot::Open { .. })));
+        let erase = move |engine: &mut Engine| {
+            if is_open && !is_forced {
+                engine.check_dispensable(id)?;
+            }
+            stores.erase(engine, id)
+        };
+        self.writer.ask(erase).await?;
+        self.clients.close(id).await;
+        Ok(())
+    }
+
+    /// All but an open store, which only the writer can answer for.
+    async fn check_rest_dispensable(
+        &self,
+        id: CollectionId,
+        store: Option<&StoreSlot>,
+    ) -> Result<()> {
+        let root_key = self.directory.file(id, names::ROOT_KEY);
+        let why = match store {
+            _ if root_key.exists() => format!(
+                "this node keeps the collection's root key; move {} to a safe place first",
+                root_key.display()
+            ),
+            Some(StoreSlot::Failed(error)) => {
+                format!("the store would not open, and may have writes that no other has: {error}")
+            }
+            Some(_) => return Ok(()),
+            None => return self.clients.open(id, None).await?.lock().await.check_dispensable(),
+        };
+        Err(Error::invalid(why).because(Cause::OnlyHere))
     }
 
     /// For work that concerns every collection, on a node that opens stores on demand.
@@ -141,7 +208,7 @@ impl Running {
         id: CollectionId,
         fill: impl FnOnce(Device, Arc<FileDisk>) -> Result<()> + Send + 'static,
     ) -> Result<()> {
-        let (shared, path) = (self.clone(), self.directory.file(id, directory::STORE));
+        let (shared, path) = (self.clone(), self.directory.file(id, names::STORE));
         let add = move |engine: &mut Engine| {
             // One that was removed while it was open is still held.
             if path.exists() || matches!(shared.stores.get(id), Some(StoreSlot::Open { .. })) {
@@ -150,8 +217,11 @@ impl Running {
                 )));
             }
             shared.stores.check_room()?;
-            let draft = directory::draft(&path)?;
-            fill(shared.device.clone(), FileDisk::alone(draft.path()))?;
+            let draft = draft(&path)?;
+            fill(
+                shared.device.clone(),
+                FileDisk::alone(draft.path(), shared.directory.vault().keys()),
+            )?;
             draft.keep().map_err(at(&path))?;
             shared.stores.open(engine, id)
         };

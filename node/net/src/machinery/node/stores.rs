@@ -7,13 +7,16 @@ use std::sync::{Arc, PoisonError, RwLock, RwLockReadGuard};
 use bayou_certs::CollectionId;
 use bayou_core::{Client, Device, Engine, Error, ErrorKind, Reader, Replica, Result, limits};
 
+use super::settings::Settings;
 use crate::machinery::advice;
-use crate::machinery::storage::directory::{self, Directory};
+use crate::machinery::storage::directory::Directory;
 use crate::machinery::storage::disk::FileDisk;
+use crate::machinery::storage::names;
 
 pub(crate) struct Stores {
     device: Device,
     directory: Directory,
+    erases_when_revoked: bool,
     all: RwLock<BTreeMap<CollectionId, StoreSlot>>,
 }
 
@@ -25,15 +28,16 @@ pub(crate) enum StoreSlot {
 }
 
 impl Stores {
-    /// Finds the stores, and opens them unless that is to happen `on_demand`.
+    /// Finds the stores, and opens them unless that is to happen on demand.
     pub(crate) fn find(
         device: Device,
         directory: Directory,
         engine: &mut Engine,
-        on_demand: bool,
+        settings: &Settings,
     ) -> Result<Self> {
-        let stores = Self { device, directory, all: RwLock::default() };
-        for id in stores.directory.list(directory::STORE)? {
+        let Settings { on_demand, erase_when_revoked: erases_when_revoked, .. } = *settings;
+        let stores = Self { device, directory, erases_when_revoked, all: RwLock::default() };
+        for id in stores.directory.list(names::STORE)? {
             if let Some(name) = on_demand.then(|| stores.name_beside(id)).flatten() {
                 stores.set(id, StoreSlot::Unneeded { name });
             // One damaged store must not keep the others from opening.
@@ -85,11 +89,32 @@ impl Stores {
             tracing::error!(%error, advice = advice::on_error(error), "a store would not open");
         });
         self.set(id, opened.clone().unwrap_or_else(StoreSlot::Failed));
+        self.erase_if_revoked(engine, id);
         opened.map(drop)
     }
 
+    /// Closes a store, and removes every file of its collection.
+    pub(crate) fn erase(&self, engine: &mut Engine, id: CollectionId) -> Result<()> {
+        engine.remove(id);
+        self.all.write().unwrap_or_else(PoisonError::into_inner).remove(&id);
+        self.directory.erase(id)
+    }
+
+    /// Does so only if the node was opened with that option.
+    pub(crate) fn erase_if_revoked(&self, engine: &mut Engine, id: CollectionId) {
+        let is_revoked = |replica: &Replica| replica.id() == id && replica.is_revoked();
+        if !self.erases_when_revoked || !engine.replicas().any(is_revoked) {
+            return;
+        }
+        match self.erase(engine, id) {
+            Ok(()) => tracing::warn!(collection = %id, "erased, since this device was revoked"),
+            Err(error) => tracing::error!(collection = %id, %error, "could not erase it"),
+        }
+    }
+
     fn load(&self, engine: &mut Engine, id: CollectionId) -> Result<StoreSlot> {
-        let disk = FileDisk::journalled(&self.directory.file(id, directory::STORE));
+        let path = self.directory.file(id, names::STORE);
+        let disk = FileDisk::journalled(&path, self.directory.vault().keys());
         // Opening would make an empty store in the place of one that has gone.
         disk.path().metadata().map_err(|error| Error::failed(error).at(disk.path().display()))?;
         let mut replica = Replica::open(self.device.clone(), disk.clone())
@@ -104,8 +129,8 @@ impl Stores {
     }
 
     fn inherit_from_client(&self, engine: &mut Engine, id: CollectionId) -> Result<()> {
-        let file = self.directory.file(id, directory::CLIENT);
-        let Some(stored) = directory::read_if_there(&file)? else { return Ok(()) };
+        let file = self.directory.file(id, names::CLIENT);
+        let Some(stored) = self.directory.read(&file)? else { return Ok(()) };
         engine.inherit(id, Client::runs_left_behind(&stored)?)
     }
 

@@ -7,7 +7,9 @@
 use bayou_certs::{Certificate, CollectionId, RevocationSet, Rights, files};
 use bayou_core::{Device, ErrorKind, Replica, Result};
 
-use super::directory::{CERTIFICATE, Directory, RENEWAL, at, replace_file};
+use super::directory::Directory;
+use super::names::{CERTIFICATE, RENEWAL};
+use super::plain::at;
 use crate::machinery::advice;
 
 impl Directory {
@@ -25,7 +27,7 @@ impl Directory {
     /// Keeps a certificate until the store opens and takes it, or is rebuilt with it.
     pub(crate) fn keep_renewal(&self, chain: &Certificate, device: &Device) -> Result<()> {
         check_may_serve(chain, device)?;
-        replace_file(&self.file(chain.root().collection(), RENEWAL), chain.to_pem().as_bytes())
+        self.write(&self.file(chain.root().collection(), RENEWAL), chain.to_pem().as_bytes())
     }
 
     /// Gives a store that was just opened the renewal that waits for it, and copies its certificate.
@@ -60,8 +62,8 @@ impl Directory {
 
     fn keep_certificate(&self, chain: &Certificate) {
         let (path, pem) = (self.file(chain.root().collection(), CERTIFICATE), chain.to_pem());
-        if files::read(&path).ok().is_none_or(|kept| kept != pem.as_bytes())
-            && let Err(error) = replace_file(&path, pem.as_bytes())
+        if self.read(&path).ok().flatten().is_none_or(|kept| kept != pem.as_bytes())
+            && let Err(error) = self.write(&path, pem.as_bytes())
         {
             tracing::warn!(%error, "could not keep a copy of the certificate");
         }
@@ -69,7 +71,8 @@ impl Directory {
 
     fn read_certificate(&self, id: CollectionId, kind: &str) -> Result<Certificate> {
         let path = self.file(id, kind);
-        Ok(Certificate::from_pem(&files::read(&path).map_err(at(&path))?)?)
+        let missing = || at(&path)(rustix::io::Errno::NOENT.into());
+        Ok(Certificate::from_pem(&self.read(&path)?.ok_or_else(missing)?)?)
     }
 }
 

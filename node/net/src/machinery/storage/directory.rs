@@ -1,37 +1,38 @@
 //! A node's data directory: its lock, its keys, and the files of each collection.
 
 use std::fs::{self, File};
-use std::io::{self, Write};
+use std::io;
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 
-use bayou_certs::files::{self, Draft, Output, Readers, name_of_draft};
-use bayou_certs::{CollectionId, DeviceKey};
-use bayou_core::{Cause, Error, Result};
+use bayou_certs::files::{self, Output, Readers, name_of_draft};
+use bayou_certs::{CollectionId, DeviceKey, save_key_file};
+use bayou_core::{Cause, Error, Keyring, Result, is_sealed};
 use rustix::fs::{FlockOperation, flock};
 
-pub(crate) const STORE: &str = "bayou";
-pub(crate) const CERTIFICATE: &str = "pem";
-pub(crate) const RENEWAL: &str = "renewed.pem";
-pub(crate) const CLIENT: &str = "client";
-pub(crate) const ROOT_KEY: &str = "root-key";
-pub(crate) const REBUILDING: &str = "rebuilding";
-pub(crate) const RESTORING: &str = "restoring";
-pub(crate) const STREAMING: &str = "streaming";
-const DEVICE_KEY: &str = "device.key";
-const COLLECTIONS: &str = "collections";
-const LOCK: &str = "lock";
-const OWN_FILES: [&str; 7] =
-    [DEVICE_KEY, COLLECTIONS, LOCK, "peers", "control.sock", "http-token", "bayou.toml"];
+use super::names::{
+    COLLECTIONS, DATA_KEY, DEVICE_KEY, LOCK, OWN_FILES, PEERS, REBUILDING, RESTORING, STORE,
+    STREAMING,
+};
+use super::plain::{at, read_if_there, replace_file};
+use super::vault::{Secret, Vault, check_store_key};
 
 #[derive(Clone, Debug)]
-pub(crate) struct Directory(PathBuf);
+pub(crate) struct Directory {
+    path: PathBuf,
+    vault: Vault,
+}
 
 /// Held for as long as the stores are open.
 pub(crate) struct Lock(#[expect(dead_code, reason = "closing the file unlocks it")] File);
 
 impl Directory {
-    pub(crate) fn open(path: &Path, create: bool) -> Result<Self> {
+    pub(crate) fn open(path: &Path, create: bool, secret: Secret) -> Result<Self> {
+        match &secret {
+            Secret::None => _ = check_store_key(path, None)?,
+            Secret::StoreKey(key) => _ = check_store_key(path, Some(key))?,
+            Secret::Borrowed(_) => {}
+        }
         let collections = path.join(COLLECTIONS);
         if !collections.is_dir() {
             if !create {
@@ -54,18 +55,53 @@ impl Directory {
         {
             return Err(at(&collections)(files::planted_link()));
         }
-        fs::canonicalize(path).map(Self).map_err(at(path))
+        Ok(Self { path: fs::canonicalize(path).map_err(at(path))?, vault: Vault::new(secret) })
     }
 
     pub(crate) fn path(&self) -> &Path {
-        &self.0
+        &self.path
+    }
+
+    pub(crate) fn vault(&self) -> &Vault {
+        &self.vault
+    }
+
+    /// One of the node's small files, decrypted.
+    pub(crate) fn read(&self, path: &Path) -> Result<Option<Vec<u8>>> {
+        match read_if_there(path)? {
+            Some(file) if is_sealed(&file) => Keyring::open_file(self.vault.keys().as_ref(), &file)
+                .map(Some)
+                .map_err(|error| error.in_file(path.display())),
+            plain => Ok(plain),
+        }
+    }
+
+    /// Replaces one of the node's small files, encrypted if the directory is.
+    pub(crate) fn write(&self, path: &Path, content: &[u8]) -> Result<()> {
+        let sealed = self.vault.keys().map(|keys| keys.seal_file(content));
+        replace_file(path, sealed.as_deref().unwrap_or(content))
+    }
+
+    pub(crate) fn load_key(&self, path: &Path) -> Result<DeviceKey> {
+        if !super::vault::starts_sealed(path) {
+            return Ok(DeviceKey::load(path)?);
+        }
+        DeviceKey::from_pem(&self.read(path)?.unwrap_or_default())
+            .map_err(|error| Error::from(error).at(path.display()))
+    }
+
+    /// Never over another file.
+    pub(crate) fn save_key(&self, path: &Path, key: &DeviceKey) -> io::Result<()> {
+        let pem = key.to_pem().into_bytes();
+        let sealed = self.vault.keys().map(|keys| keys.portable().seal_file(&pem));
+        save_key_file(path, Readers::FoldersOwner, &sealed.unwrap_or(pem))
     }
 
     /// Gives `None` if another process, or another open node, has the lock.
     ///
     /// This is `flock` itself, because on Android neither redb nor the standard library locks at all.
     pub(crate) fn try_lock(&self) -> Result<Option<Lock>> {
-        let path = self.0.join(LOCK);
+        let path = self.path.join(LOCK);
         let file = files::open_or_create(&path, Readers::FoldersOwner).map_err(at(&path))?;
         match flock(&file, FlockOperation::NonBlockingLockExclusive) {
             Ok(()) => Ok(Some(Lock(file))),
@@ -82,12 +118,19 @@ impl Directory {
             paths.filter_map(|path| Some((name_of_draft(&path)?.to_owned(), path)))
         };
         // What is left of them only takes up room.
-        drafts_in(&self.0.join(COLLECTIONS)).for_each(|(_, draft)| drop(fs::remove_file(draft)));
-        for (name, draft) in drafts_in(&self.0) {
+        drafts_in(&self.path.join(COLLECTIONS)).for_each(|(_, draft)| drop(fs::remove_file(draft)));
+        for (name, draft) in drafts_in(&self.path) {
             match name.as_str() {
-                RESTORING | STREAMING => drop(fs::remove_file(draft)),
+                RESTORING | STREAMING | DATA_KEY | DEVICE_KEY | PEERS => {
+                    drop(fs::remove_file(draft))
+                }
                 // A rebuild lets go of the node's lock for a moment, but not of its own.
-                REBUILDING if matches!(Self(draft.clone()).try_lock(), Ok(Some(_))) => {
+                REBUILDING
+                    if matches!(
+                        Self { path: draft.clone(), vault: Vault::default() }.try_lock(),
+                        Ok(Some(_))
+                    ) =>
+                {
                     drop(fs::remove_dir_all(draft))
                 }
                 _ => {}
@@ -97,7 +140,7 @@ impl Directory {
 
     /// The device's key, made on first use.
     pub(crate) fn device_key(&self) -> Result<DeviceKey> {
-        let path = self.0.join(DEVICE_KEY);
+        let path = self.path.join(DEVICE_KEY);
         if !path.exists() {
             if !self.list(STORE)?.is_empty() {
                 return Err(Error::failed(format!(
@@ -105,21 +148,21 @@ impl Directory {
                     path.display()
                 )));
             }
-            match DeviceKey::generate()?.save_for(&path, Readers::FoldersOwner) {
+            match self.save_key(&path, &DeviceKey::generate()?) {
                 Err(error) if error.kind() != io::ErrorKind::AlreadyExists => {
                     return Err(error.into());
                 }
                 _ => {}
             }
         }
-        Ok(DeviceKey::load(&path)?)
+        self.load_key(&path)
     }
 
     /// Begins a file that a user asked for, and that no terminal could show.
     pub(crate) fn binary_output(&self, path: &Path) -> Result<Output> {
-        refuse_own(&self.0, path)?;
+        refuse_own(&self.path, path)?;
         let output =
-            Output::create(path, Readers::Maker.outside(&self.0, path)).map_err(at(path))?;
+            Output::create(path, Readers::Maker.outside(&self.path, path)).map_err(at(path))?;
         if output.is_terminal() {
             return Err(Error::invalid(format!("{} is a terminal", path.display())));
         }
@@ -127,12 +170,12 @@ impl Directory {
     }
 
     pub(crate) fn file(&self, collection: CollectionId, kind: &str) -> PathBuf {
-        self.0.join(COLLECTIONS).join(format!("{collection}.{kind}"))
+        self.path.join(COLLECTIONS).join(format!("{collection}.{kind}"))
     }
 
     /// The collections that have a file of this kind.
     pub(crate) fn list(&self, kind: &str) -> Result<Vec<CollectionId>> {
-        let folder = self.0.join(COLLECTIONS);
+        let folder = self.path.join(COLLECTIONS);
         let mut ids = Vec::new();
         let entries = match fs::read_dir(&folder) {
             // It was removed under the node, which `status` must still be able to say.
@@ -169,34 +212,6 @@ pub fn refuse_own(directory: &Path, output: &Path) -> Result<()> {
         )));
     }
     Ok(())
-}
-
-/// Begins one of the node's own files.
-pub(crate) fn draft(path: &Path) -> Result<Draft> {
-    Draft::of(path, Readers::FoldersOwner).map_err(at(path))
-}
-
-pub(crate) fn replace_file(path: &Path, bytes: &[u8]) -> Result<()> {
-    let draft = draft(path)?;
-    draft.file().write_all(bytes).and_then(|()| draft.keep()).map_err(at(path))
-}
-
-pub(crate) fn read_if_there(path: &Path) -> Result<Option<Vec<u8>>> {
-    match files::read(path) {
-        Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(None),
-        other => other.map(Some).map_err(at(path)),
-    }
-}
-
-/// Names the file in an I/O error. A path that leads nowhere is the caller's mistake.
-pub(crate) fn at(path: &Path) -> impl Fn(io::Error) -> Error {
-    move |error| {
-        use io::ErrorKind::{IsADirectory, NotADirectory, NotFound};
-        let is_mistake = matches!(error.kind(), NotFound | IsADirectory | NotADirectory)
-            || files::is_refusal(&error);
-        if is_mistake { Error::invalid(error) } else { Error::failed(error) }
-            .in_file(path.display())
-    }
 }
 
 /// What a node gets whose directory another one has locked.

@@ -7,9 +7,12 @@ use std::time::{Instant, SystemTime};
 use bayou_certs::{CollectionId, DeviceKey};
 use bayou_core::{Disk, Host, Result};
 
-use super::directory::{self, Directory, ROOT_KEY, at};
+use super::directory::Directory;
 use super::disk::FileDisk;
 use super::marker::Markers;
+use super::names::ROOT_KEY;
+use super::plain::{at, draft};
+use super::vault::random_bytes;
 
 pub(crate) struct SystemHost {
     directory: Directory,
@@ -34,9 +37,7 @@ impl Host for SystemHost {
     }
 
     fn random(&self) -> [u8; 32] {
-        let mut bytes = [0; 32];
-        getrandom::fill(&mut bytes).expect("the system has a source of randomness");
-        bytes
+        random_bytes()
     }
 
     fn marker(&self, collection: CollectionId) -> Option<[u8; 32]> {
@@ -48,7 +49,7 @@ impl Host for SystemHost {
     }
 
     fn root_key(&self, collection: CollectionId) -> Option<DeviceKey> {
-        DeviceKey::load(&self.directory.file(collection, ROOT_KEY)).ok()
+        self.directory.load_key(&self.directory.file(collection, ROOT_KEY)).ok()
     }
 
     fn keep_backup(
@@ -58,8 +59,8 @@ impl Host for SystemHost {
         fill: &dyn Fn(Arc<dyn Disk>) -> Result<()>,
     ) -> Result<String> {
         let path = self.directory.file(collection, label);
-        let draft = directory::draft(&path)?;
-        fill(FileDisk::alone(draft.path()))?;
+        let draft = draft(&path)?;
+        fill(FileDisk::alone(draft.path(), self.directory.vault().keys()))?;
         draft.keep().map(|()| path.display().to_string()).map_err(at(&path))
     }
 }

@@ -7,8 +7,8 @@ use std::time::{Duration, Instant};
 
 use bayou_certs::{CollectionId, DeviceId};
 use bayou_core::{
-    Batch, ConnectionId, ConnectionInfo, Engine, Error, Host, Output, Result, SyncId, SyncReport,
-    Transmit, Written,
+    Batch, ConnectionId, ConnectionInfo, Engine, Error, Event, Host, Output, Result, SyncId,
+    SyncReport, Transmit, Written,
 };
 use tokio::sync::{OwnedSemaphorePermit, oneshot, watch};
 
@@ -47,11 +47,15 @@ pub(crate) struct Backlog {
     commits: u64,
 }
 
+/// Called when a replica learns that this device was revoked, before anyone is told.
+pub(crate) type OnRevoked = Box<dyn Fn(&mut Engine, CollectionId) + Send>;
+
 pub(super) struct Writer {
     engine: Engine,
     host: Arc<dyn Host>,
     handle: WriterHandle,
     feeds: Arc<Feeds>,
+    on_revoked: OnRevoked,
     runtime: tokio::runtime::Handle,
     backlog: watch::Sender<Backlog>,
     outlets: BTreeMap<ConnectionId, Outlet>,
@@ -63,7 +67,7 @@ impl WriterHandle {
     pub(crate) fn spawn(
         engine: Engine,
         host: Arc<dyn Host>,
-        feeds: Arc<Feeds>,
+        (feeds, on_revoked): (Arc<Feeds>, OnRevoked),
         runtime: tokio::runtime::Handle,
     ) -> Result<(Self, std::thread::JoinHandle<()>)> {
         let (inputs, queue) = mpsc::channel();
@@ -74,6 +78,7 @@ impl WriterHandle {
             host,
             handle: handle.clone(),
             feeds,
+            on_revoked,
             runtime,
             backlog,
             outlets: BTreeMap::new(),
@@ -287,7 +292,14 @@ impl Writer {
     }
 
     fn publish(&mut self) {
-        for output in self.engine.outputs() {
+        let mut outputs = self.engine.outputs();
+        for output in &outputs {
+            if let Output::Event(collection, Event::Revoked { .. }) = output {
+                (self.on_revoked)(&mut self.engine, *collection);
+            }
+        }
+        outputs.extend(self.engine.outputs());
+        for output in outputs {
             match output {
                 Output::Event(collection, event) => {
                     log::event(&self.engine, collection, &event);

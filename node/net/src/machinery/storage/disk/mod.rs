@@ -1,56 +1,94 @@
 //! A store's two files.
 
+mod read_only;
 mod sighting;
 mod tracked;
 
 use std::path::{Path, PathBuf};
-use std::sync::Arc;
+use std::sync::{Arc, Mutex};
 use std::{fs, io};
 
-use bayou_certs::files::sync_parent;
-use bayou_core::{Disk, Error, Result};
+use bayou_certs::files::{destination, sync_parent};
+use bayou_core::{Disk, Error, Keyring, Result};
 use redb::StorageBackend;
 
+pub(crate) use self::read_only::ReadOnly;
 use self::tracked::Tracked;
-use crate::machinery::storage::directory::{at, read_if_there, replace_file};
+use super::names::JOURNAL;
+use super::plain::{at, draft, read_if_there, replace_file};
+use crate::machinery::lock::lock;
 
 /// A store in a file.
 pub(crate) struct FileDisk {
+    path: PathBuf,
+    keys: Option<Keyring>,
+    files: Mutex<Files>,
+}
+
+#[derive(Clone)]
+struct Files {
     store: Arc<Tracked>,
     journal: Option<Arc<Tracked>>,
 }
 
+impl Files {
+    fn at(path: &Path, has_journal: bool) -> Self {
+        let store = Tracked::new(path.into(), None);
+        let journal = has_journal.then(|| Tracked::new(journal_of(path), Some(store.clone())));
+        Self { store, journal }
+    }
+}
+
 impl FileDisk {
     /// A store that is in use, with its journal beside it.
-    pub(crate) fn journalled(path: &Path) -> Arc<Self> {
-        let store = Tracked::new(path.into(), None);
-        let journal = Some(Tracked::new(journal_of(path), Some(store.clone())));
-        Arc::new(Self { store, journal })
+    pub(crate) fn journalled(path: &Path, keys: Option<Keyring>) -> Arc<Self> {
+        Arc::new(Self { path: path.into(), keys, files: Mutex::new(Files::at(path, true)) })
     }
 
     /// A store that must be whole in its one file, as a draft or a backup is.
-    pub(crate) fn alone(path: &Path) -> Arc<Self> {
-        Arc::new(Self { store: Tracked::new(path.into(), None), journal: None })
+    pub(crate) fn alone(path: &Path, keys: Option<Keyring>) -> Arc<Self> {
+        Arc::new(Self { path: path.into(), keys, files: Mutex::new(Files::at(path, false)) })
     }
 
     pub(crate) fn path(&self) -> &Path {
-        &self.store.path
+        &self.path
+    }
+
+    fn files(&self) -> Files {
+        lock(&self.files).clone()
     }
 }
 
 impl Disk for FileDisk {
     fn open(&self) -> io::Result<Box<dyn StorageBackend>> {
+        let Files { store, journal } = self.files();
         // Opening writes to the store, so it must not begin unless it can end.
-        self.journal.iter().try_for_each(|journal| journal.check())?;
-        self.store.open()
+        journal.iter().try_for_each(|journal| journal.check())?;
+        store.open()
     }
 
     fn open_journal(&self) -> io::Result<Option<Box<dyn StorageBackend>>> {
-        self.journal.as_ref().map(Tracked::open).transpose()
+        self.files().journal.as_ref().map(Tracked::open).transpose()
+    }
+
+    fn keys(&self) -> Option<Keyring> {
+        self.keys.clone()
+    }
+
+    /// If the new name cannot be synced, the store counts as replaced, and takes no more writes.
+    fn replace(&self, fill: &dyn Fn(Arc<dyn Disk>) -> Result<()>) -> Result<()> {
+        let path = destination(&self.path).map_err(at(&self.path))?;
+        let draft = draft(&path)?;
+        fill(Self::alone(draft.path(), self.keys()))?;
+        self.check_in_place()?;
+        let mut files = lock(&self.files);
+        draft.keep().map_err(at(&path))?;
+        *files = Files::at(&self.path, files.journal.is_some());
+        Ok(())
     }
 
     fn lacks_journal(&self) -> bool {
-        self.journal.as_ref().is_some_and(|journal| !journal.path.exists())
+        self.files().journal.is_some_and(|journal| !journal.path.exists())
     }
 
     fn free_bytes(&self) -> Option<u64> {
@@ -62,13 +100,14 @@ impl Disk for FileDisk {
     }
 
     fn check_in_place(&self) -> Result<()> {
-        let mut files = std::iter::once(&self.store).chain(&self.journal);
+        let files = lock(&self.files);
+        let mut files = std::iter::once(&files.store).chain(&files.journal);
         files.try_for_each(|file| file.check()).map_err(Error::failed)
     }
 }
 
-fn journal_of(store: &Path) -> PathBuf {
-    store.with_added_extension("journal")
+pub(super) fn journal_of(store: &Path) -> PathBuf {
+    store.with_added_extension(JOURNAL)
 }
 
 /// Renames a store that is closed. At every moment it has its journal beside it.

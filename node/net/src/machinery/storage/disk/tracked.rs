@@ -20,7 +20,7 @@ use redb::{BackendError, StorageBackend};
 use super::sighting::{Sighting, len_of};
 use crate::machinery::lock::lock;
 
-/// Covers redb's header, which each checkpoint changes, and the round of a journal's first record.
+/// Covers the store's header, which each checkpoint changes, and the round of a journal's first record.
 const HEAD_BYTES: usize = 512;
 /// Covers the checksum that ends a record of the journal.
 const TAIL_BYTES: usize = 64;
