@@ -11,7 +11,7 @@
 #include <stddef.h>
 #include <stdint.h>
 
-// The size of a device key.
+// The size of a device key, and of a store key.
 #define BAYOU_KEY_BYTES 32
 
 // `BAYOU_OK`, or what went wrong. From 1 to 6 these are the command line's exit codes.
@@ -48,7 +48,7 @@ typedef uint64_t BayouLink;
 // The replica is behind the session. Nothing was read or written.
 #define BAYOU_BEHIND 4
 
-// A certificate is missing, expired or revoked, or lacks a right.
+// A certificate is missing, expired or revoked, or lacks a right; or the store key is missing or wrong.
 #define BAYOU_UNAUTHORIZED 5
 
 // The commits that the session saw were replaced. Start a new session.
@@ -75,7 +75,7 @@ const char *bayou_last_error(void);
 // `text` is null, or came from `bayou_call` and has not been freed.
 void bayou_free(char *text);
 
-// Writes a new secret device key into the caller's buffer, for the host to keep in its keychain.
+// Writes a new secret device key or store key into the caller's buffer, for the host to keep in its keychain.
 //
 // # Safety
 // `key` is null, or has room for `BAYOU_KEY_BYTES`.
@@ -84,12 +84,24 @@ BayouStatus bayou_generate_key(uint8_t *key);
 // Opens a node, making it if need be. Release it with `bayou_close`.
 //
 // `options` is a JSON object: `dir`, and optionally `cache_dir` (a directory that backups leave
-// out), `cache_bytes` (4 MiB), `keep_log_bytes` and `keep_log_secs`. `key` is the device's key; if
-// it is null, one is kept in `dir`.
+// out), `cache_bytes` (4 MiB), `keep_log_bytes`, `keep_log_secs` and `erase_when_revoked`. `key` is
+// the device's key; if it is null, one is kept in `dir`.
 //
 // # Safety
 // Each pointer is null or valid, and `key` has `BAYOU_KEY_BYTES`.
 BayouStatus bayou_open(const char *options, const uint8_t *key, BayouNode *node);
+
+// As `bayou_open`, with the key that encrypts `dir`. A directory that is not encrypted yet becomes so.
+//
+// If `store_key` is null, nothing is encrypted. If it is null or wrong for an encrypted directory,
+// this gives `BAYOU_UNAUTHORIZED` and changes nothing.
+//
+// # Safety
+// Each pointer is null or valid, and each key has `BAYOU_KEY_BYTES`.
+BayouStatus bayou_open_encrypted(const char *options,
+                                 const uint8_t *key,
+                                 const uint8_t *store_key,
+                                 BayouNode *node);
 
 // Closes a node and frees its handle. Its links end, and each of its tasks gets its last callback
 // before this returns, so do not call it while holding a lock that a callback takes.

@@ -210,7 +210,30 @@ static void discovered_addresses_are_synced_with_and_logged(void) {
     CHECK(!strstr(log.all, "confidential") && !strstr(log.all, "\"debug\""));
 }
 
+static void a_store_key_encrypts_a_directory_and_is_needed_from_then_on(void) {
+    const char *options = fresh_options();
+    uint8_t store_key[BAYOU_KEY_BYTES], other[BAYOU_KEY_BYTES];
+    BayouNode node;
+    OK(bayou_generate_key(store_key));
+    OK(bayou_generate_key(other));
+    OK(bayou_open(options, NULL, &node));
+    ASK(node, JSON({"op": "create", "name": "clinic"}));
+    put(node, "before");
+    HOLDS(ASK(node, JSON({"op": "status"})), JSON("encrypted":false));
+    OK(bayou_close(node));
+
+    OK(bayou_open_encrypted(options, NULL, store_key, &node));
+    HOLDS(ASK(node, JSON({"op": "status"})), JSON("encrypted":true));
+    OK(bayou_suspend(node));
+    OK(bayou_resume(node));
+    HOLDS(ASK(node, JSON({"op": "query", "sql": "SELECT _key FROM notes"})), "before");
+    OK(bayou_close(node));
+    REFUSED(bayou_open(options, NULL, &node), BAYOU_UNAUTHORIZED, "no store key");
+    REFUSED(bayou_open_encrypted(options, NULL, other, &node), BAYOU_UNAUTHORIZED, "wrong store key");
+}
+
 const Test story_tests[] = {
+    TEST(a_store_key_encrypts_a_directory_and_is_needed_from_then_on),
     TEST(meeting_room_over_tcp),
     TEST(meeting_room_over_a_link),
     TEST(suspending_frees_the_directory_and_keeps_live_queries),

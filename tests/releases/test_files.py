@@ -1,11 +1,14 @@
 """What the release stored or printed works in the new build."""
 
+import random
 import select
 import shutil
 import socket
 import threading
+import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from unittest import mock
 
 from harness import CLIENT, NEW, OLD, PATIENCE_SECS, Case, Node, booking
 
@@ -87,6 +90,25 @@ class Stores(Case):
             self.assertNotEqual(bare.entries(), before["log"], "the journal held nothing")
         self.assert_carries_on()
 
+    def test_the_release_refuses_a_migrated_store_and_does_it_no_harm(self) -> None:
+        for node, before in self.before.items():
+            node.kill()
+            for _ in range(2):
+                node.build = NEW
+                self.assertEqual(node.everything(), before, node.name)
+                node.build = OLD
+                self.assertIn("format version 2", node.refused("tables", code=1))
+        self.assert_carries_on()
+
+    def test_encrypted_after_a_kill(self) -> None:
+        key = self.scratch / "store.key"
+        self.phone.kill()
+        self.phone.build = NEW
+        self.phone.call("store-key", "new", key)
+        self.phone.call("store-key", "set", key)
+        with mock.patch.dict(self.environment, BAYOU_STORE_KEY=str(key)):
+            self.assertEqual(self.phone.everything(), self.before[self.phone])
+
     def test_compacted(self) -> None:
         for node, before in self.before.items():
             node.call("compact")
@@ -106,6 +128,37 @@ class Stores(Case):
             node.build = NEW
             node.call("restore", backup)
         self.assert_carries_on()
+
+
+class WrongDigest(Case):
+    def test_a_take_over_mends_what_a_damaged_primary_of_the_release_signed(self) -> None:
+        office, noise = self.founder(OLD), random.Random(1)
+        rows = {f"row{n:05}": {"n": 1000, "pad": noise.randbytes(2000).hex()} for n in range(4500)}
+        office.write(*({"update": [{"put": "t", "key": k, "row": row}]} for k, row in rows.items()))
+        phone = self.member(office, "phone", NEW)
+        office.call("compact")
+        # The release checks no page of a file this large, and so misses the row.
+        data = bytearray(office.file("bayou").read_bytes())
+        key = next(key for key in list(rows)[2000:] if data.count(key.encode()) == 1)
+        data[data.find(key.encode()) + 7] ^= 0x40
+        office.file("bayou").write_bytes(data)
+        phone.write({"update": [{"add": "t", "key": key, "field": "n", "by": 1}]})
+        phone.sync(office)
+
+        with phone.serving():
+            deadline = time.monotonic() + PATIENCE_SECS
+            while [it["kind"] for it in phone.one("status")["warnings"]] != ["wrong_digest"]:
+                self.assertLess(time.monotonic(), deadline, "the background check found nothing")
+                time.sleep(0.1)
+        self.assertIn("take over", phone.refused("verify", code=1))
+        phone.call("primary", "take-over", "--root-key", office.file("root-key"))
+        office.build = NEW
+        with phone.serving() as address:
+            office.call("rebuild", address)
+        for node in (office, phone):
+            node.call("verify")
+            self.assertEqual(node.one("get", "t", key, "--committed")["n"], 1001)
+            self.assertEqual(node.one("status")["warnings"], [])
 
 
 class Papers(Case):

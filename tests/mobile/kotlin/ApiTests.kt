@@ -29,6 +29,22 @@ internal val apiTests: List<Test> = listOf(
         assertTrue("none" in map)
         assertEquals(emptyList(), office.query<Mixed>("SELECT * FROM things WHERE big = ?", null))
     },
+    Test("a directory is encrypted, changes its key, and forgets a collection") {
+        val (dir, keys) = directory() to List(2) { Node.generateKey() }
+        Node.open(dir).use { it.create("clinic").put("notes", "first", Note("a private matter")) }
+        Node.open(dir, storeKey = keys[0]).use { node ->
+            assertTrue(node.collection("clinic")!!.status().encrypted)
+            node.setStoreKey(keys[1])
+        }
+        assertTrue(dir.walk().filter { it.isFile }.none { "private matter" in it.readText(Charsets.ISO_8859_1) })
+        assertRefused<BayouException.Unauthorized>("wrong store key") { Node.open(dir, storeKey = keys[0]) }
+        Node.open(dir, storeKey = keys[1]).use { node ->
+            assertEquals(Note("a private matter"), node.collection("clinic")!!.get<Note>("notes", "first"))
+            assertRefused<BayouException.Invalid>("root key") { node.forget("clinic") }
+            node.forget("clinic", force = true)
+            assertNull(node.collection("clinic"))
+        }
+    },
     Test("every kind of update and check is sent") {
         val office = node().create("office")
         office.addIndex("stock", "n")

@@ -3,7 +3,7 @@ import Foundation
 
 /// One device's copy of its collections. Any task may use it. Failures are ``BayouError``s.
 ///
-/// In an app, get one from ``openNearby(name:lan:bluetooth:peers:relays:)``, which also finds other devices.
+/// In an app, get one from ``openNearby(name:lan:bluetooth:peers:relays:encrypt:eraseWhenRevoked:)``, which also finds other devices.
 public final class Node: Sendable {
     /// This device's id, which is its public key.
     public let device: String
@@ -22,21 +22,21 @@ public final class Node: Sendable {
     ///   - cacheDirectory: A directory that backups leave out, by which a restored store is noticed.
     ///   - key: The device's key, from ``generateKey()``. Without it, one is kept in `directory`.
     ///   - cacheBytes: The size of the cache, 4 MiB by default.
+    ///   - storeKey: A key from ``generateKey()`` that encrypts `directory`. One that is not encrypted yet becomes so.
+    ///   - eraseWhenRevoked: Whether to erase a collection once this device learns that it was revoked there.
     public static func open(
-        directory: URL, cacheDirectory: URL? = nil, key: Data? = nil, cacheBytes: Int? = nil
+        directory: URL, cacheDirectory: URL? = nil, key: Data? = nil, cacheBytes: Int? = nil,
+        storeKey: Data? = nil, eraseWhenRevoked: Bool = false
     ) async throws -> Node {
-        if let key, key.count != Int(BAYOU_KEY_BYTES) {
-            throw BayouError.invalid("a device key has \(BAYOU_KEY_BYTES) bytes, not \(key.count)")
-        }
-        let fields: Fields = ["dir": directory.path, "cache_dir": cacheDirectory?.path, "cache_bytes": cacheBytes]
+        let keys = try (bytes(of: key, "a device key"), bytes(of: storeKey, "a store key"))
+        let fields: Fields = [
+            "dir": directory.path, "cache_dir": cacheDirectory?.path, "cache_bytes": cacheBytes,
+            "erase_when_revoked": eraseWhenRevoked,
+        ]
         let options = try fields.text()
         let handle: BayouNode = try await blocking {
             var opened: BayouNode = 0
-            if let key {
-                try check(bayou_open(options, [UInt8](key), &opened))
-            } else {
-                try check(bayou_open(options, nil, &opened))
-            }
+            try check(bayou_open_encrypted(options, keys.0, keys.1, &opened))
             return opened
         }
         do {
@@ -48,7 +48,7 @@ public final class Node: Sendable {
         }
     }
 
-    /// A new secret device key.
+    /// A new secret key, for a device or for its store.
     public static func generateKey() throws -> Data {
         var key = [UInt8](repeating: 0, count: Int(BAYOU_KEY_BYTES))
         try check(bayou_generate_key(&key))
@@ -105,6 +105,18 @@ public final class Node: Sendable {
     /// Revokes a device in every collection where this node can, and gives the access that it keeps.
     public func revokeEverywhere(_ device: String) async throws -> [Access] {
         try await ask(["op": "revoke", "device": device, "all_collections": true]).all()
+    }
+
+    /// Erases the collection with this name or id from this device. Unless forced, it refuses while this device is the
+    /// primary, keeps the root key, or has writes that no other is known to have.
+    public func forget(_ collection: String, force: Bool = false) async throws {
+        _ = try await ask(["op": "forget", "collection": collection, "force": force])
+    }
+
+    /// Encrypts the node's directory under this key, or changes its key. Opening it needs that key from now on.
+    public func setStoreKey(_ key: Data) async throws {
+        _ = try bytes(of: key, "a store key")
+        _ = try await ask(["op": "set_store_key", "key": key.base64EncodedString()])
     }
 
     /// Starts to listen and dial, and gives this node's addresses. With no `listen`, it uses every interface.
@@ -179,6 +191,12 @@ public final class Node: Sendable {
     private func replica(of membership: Membership) -> BayouCollection {
         BayouCollection(node: self, id: membership.collection, name: membership.name)
     }
+}
+
+private func bytes(of key: Data?, _ what: String) throws -> [UInt8]? {
+    guard let key else { return nil }
+    if key.count != Int(BAYOU_KEY_BYTES) { throw BayouError.invalid("\(what) has \(BAYOU_KEY_BYTES) bytes, not \(key.count)") }
+    return [UInt8](key)
 }
 
 private struct Membership: Decodable {

@@ -73,13 +73,18 @@ public struct Status: Decodable, Hashable, Sendable {
     public let peers: [Peer]
     public let warnings: [Warning]
     private let givenLevel: Int?
+    private let givenEncrypted: Bool?
 
     /// The collection's level, which says what it may use. A status from release 1 gives none.
     public var level: Int { givenLevel ?? 1 }
 
+    /// Whether the collection's files are encrypted.
+    public var encrypted: Bool { givenEncrypted ?? false }
+
     private enum CodingKeys: String, CodingKey {
         case primary, csn, tentative, peers, warnings
         case givenLevel = "level"
+        case givenEncrypted = "encrypted"
     }
 }
 

@@ -17,7 +17,7 @@ use crate::log::run::Run;
 use crate::revoked::Revoked;
 use crate::state::cell::{self, Failure};
 use crate::state::failures::IN_DOUBT;
-use crate::{Draft, Event, Outcome, Receipt, Replica, View, WriteId, codec};
+use crate::{Cause, Draft, Error, Event, Outcome, Receipt, Replica, View, WriteId, codec};
 
 /// What a node was last seen to have.
 #[derive(Clone, Default)]
@@ -65,6 +65,8 @@ pub(super) struct Promises {
     /// A store was restored or copied, so two chains may share a term.
     pub has_twins: bool,
     pub has_revocations: bool,
+    /// A primary was made to sign one.
+    pub has_wrong_digest: bool,
     /// A running machine was cloned with its markers, which alone can fork a log.
     pub may_fork: bool,
     /// A write that took effect before one that its author had seen.
@@ -178,6 +180,11 @@ impl Promises {
         if let Some(write) = self.overtaker.filter(|_| !self.may_hide_a_loss()) {
             panic!("write {write} overtook one that its author had seen, and that was never lost");
         }
+    }
+
+    /// Whether the simulator itself has made the damage that this error reports.
+    pub(super) fn has_planted(&self, error: &Error) -> bool {
+        self.has_wrong_digest && error.known_cause() == Some(Cause::WrongDigest)
     }
 
     pub(super) fn has_seen_fork(&self) -> bool {
@@ -466,7 +473,8 @@ impl Promises {
             rows_at(&old, Position::COMMITTED),
             self.after_block[&old.chain.last().hash].rows
         );
-        assert_eq!(backup.reader().read(View::Full, |reading| reading.verify()).err(), None);
+        let fault = backup.reader().read(View::Full, |reading| reading.verify()).err();
+        assert_eq!(fault.filter(|error| !self.has_planted(error)), None);
     }
 
     fn check_nothing_vanished(&self, node: usize, before: &Seen, after: &Seen, now: &Moment) {

@@ -5,7 +5,7 @@ use std::path::Path;
 use std::process::{ChildStdout, Command, Stdio};
 use std::time::{Instant, SystemTime};
 
-use bayou::{Network, Options, Row};
+use bayou::{Network, Row};
 use futures::executor::block_on;
 
 use crate::Result;
@@ -73,7 +73,7 @@ pub fn run(args: &[String]) -> Result<()> {
         return Err("a child takes a role, a directory and an argument".into());
     };
     let start = Instant::now();
-    let options = Options::new(dir).create(false);
+    let options = crate::workload::options_of(Path::new(dir)).create(false);
     let node =
         if role == "phone" { options.cache_bytes(PHONE_CACHE_BYTES) } else { options }.open()?;
     let collection = node.collection(COLLECTION)?;

@@ -14,7 +14,7 @@ use crate::{Bench, Result};
 
 const ROWS: u64 = 100_000;
 
-async fn put_each(collection: &Collection, numbers: std::ops::Range<u64>) -> Result<()> {
+pub async fn put_each(collection: &Collection, numbers: std::ops::Range<u64>) -> Result<()> {
     let mut random = fastrand::Rng::with_seed(numbers.start);
     for number in numbers {
         collection.put(TABLE, &key(number), &letters(&mut random, VALUE_BYTES)).await?;

@@ -4,6 +4,7 @@
 
 mod bibliography;
 mod child;
+mod encryption;
 mod link;
 mod local;
 mod mesh;
@@ -25,12 +26,13 @@ type Result<T> = std::result::Result<T, Box<dyn std::error::Error>>;
 type Section = fn(&mut Bench) -> Result<()>;
 
 /// In this order, since later ones compare themselves with earlier ones.
-const SECTIONS: [(&str, Section); 11] = [
+const SECTIONS: [(&str, Section); 12] = [
     ("peers", measure_peers),
     ("sync", |bench| block_on(sync::first_syncs(bench))),
     ("large", |bench| block_on(sync::large_syncs(bench))),
     ("latency", |bench| block_on(sync::latency(bench))),
     ("writes", |bench| block_on(local::writes(bench))),
+    ("encryption", |bench| block_on(encryption::measure(bench))),
     ("reads", |bench| block_on(local::reads(bench))),
     ("redo", redo::late_writes),
     ("bibliography", bibliography::measure),

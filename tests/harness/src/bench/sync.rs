@@ -8,15 +8,15 @@ use serde_json::json;
 
 use crate::child::{Child, now_us};
 use crate::report::Target::{self, AtLeast, AtMost};
-use crate::workload::{COLLECTION, Load, copy_dir, median, members, time};
+use crate::workload::{COLLECTION, Load, copy_dir, median, members, open, time};
 use crate::{Bench, Result, raw};
 
 const ROWS: u64 = 100_000;
-const NODES: [&str; 3] = ["primary", "first", "second"];
+pub const NODES: [&str; 3] = ["primary", "first", "second"];
 const MOST_MEGABYTES: f64 = 96.0;
 
-struct Synced {
-    rate: f64,
+pub struct Synced {
+    pub rate: f64,
     bytes_each: f64,
     by_snapshot: bool,
     /// The most that the sender and the receiver had resident.
@@ -24,7 +24,7 @@ struct Synced {
 }
 
 /// Fills one node's store. In memory if it can, where 100,000 commits take seconds.
-async fn prepare(bench: &Bench, load: Load, author: usize) -> Result<tempfile::TempDir> {
+pub async fn prepare(bench: &Bench, load: Load, author: usize) -> Result<tempfile::TempDir> {
     let dir = tempfile::tempdir_in("/dev/shm")
         .ok()
         .filter(|_| load.is_one_by_one)
@@ -34,14 +34,14 @@ async fn prepare(bench: &Bench, load: Load, author: usize) -> Result<tempfile::T
 }
 
 /// Syncs the nodes in `dir` as they are, and checks that every row arrived.
-fn sync_once(dir: &Path, load: Load, from: usize, to: usize) -> Result<Synced> {
+pub fn sync_once(dir: &Path, load: Load, from: usize, to: usize) -> Result<Synced> {
     let mut sender = Child::start("serve", &dir.join(NODES[from]), "")?;
     let mut receiver = Child::start("sync", &dir.join(NODES[to]), &sender.line()?)?;
     let (seconds, bytes, by_snapshot) =
         (receiver.number()?, receiver.number()?, receiver.number()? > 0.0);
     let megabytes = [sender.memory("VmHWM")?, receiver.memory("VmHWM")?];
     sender.stop().and(receiver.stop())?;
-    let counted: Vec<Row> = Node::open(dir.join(NODES[to]))?
+    let counted: Vec<Row> = open(&dir.join(NODES[to]))?
         .collection(COLLECTION)?
         .query("SELECT count(*) AS rows FROM t", ())?;
     if counted[0].to_value() != json!({"rows": load.rows}) {
@@ -174,7 +174,7 @@ pub async fn large_syncs(bench: &mut Bench) -> Result<()> {
 }
 
 /// The file is in the system's cache, as it is when an app is started again.
-fn opening(bench: &Bench, dir: &Path) -> Result<()> {
+pub fn opening(bench: &Bench, dir: &Path) -> Result<()> {
     for (is_killed, work, most_ms) in
         [(true, "after `kill -9`", 1000.0), (false, "after a clean stop", 50.0)]
     {

@@ -3,7 +3,7 @@
 use std::path::Path;
 use std::time::Instant;
 
-use bayou::{Collection, Grant, Network, Node, Write};
+use bayou::{Collection, Grant, Network, Node, Options, StoreKey, Write};
 use serde::{Deserialize, Serialize};
 
 use crate::Result;
@@ -61,6 +61,23 @@ impl Load {
         }
         Ok(())
     }
+}
+
+const STORE_KEY: [u8; 32] = [7; 32];
+
+/// With the store key, if the node is encrypted.
+pub fn options_of(dir: &Path) -> Options {
+    let key = dir.join("data.key").exists().then(|| StoreKey::from_bytes(STORE_KEY));
+    key.into_iter().fold(Options::new(dir), Options::store_key)
+}
+
+pub fn open(dir: &Path) -> Result<Node> {
+    Ok(options_of(dir).open()?)
+}
+
+/// Opens a node, and encrypts it if it is not yet.
+pub fn encrypted(dir: &Path) -> Result<Node> {
+    Ok(Options::new(dir).store_key(StoreKey::from_bytes(STORE_KEY)).open()?)
 }
 
 pub async fn listen(node: &Node) -> Result<String> {

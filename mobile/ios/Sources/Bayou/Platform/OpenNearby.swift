@@ -9,16 +9,21 @@ extension Node {
     ///   - name: Tells apart several nodes of one app.
     ///   - peers: Addresses to stay connected to, such as a `bayou serve`.
     ///   - relays: Relays through which this node can be reached.
+    ///   - encrypt: Whether to encrypt the data, under a key in the keychain. Data that is encrypted stays so.
+    ///   - eraseWhenRevoked: Whether to erase a collection once this device learns that it was revoked there.
     @MainActor
     public static func openNearby(
-        name: String = "default", lan: Bool = true, bluetooth: Bool = true, peers: [String] = [], relays: [String] = []
+        name: String = "default", lan: Bool = true, bluetooth: Bool = true, peers: [String] = [], relays: [String] = [],
+        encrypt: Bool = true, eraseWhenRevoked: Bool = false
     ) async throws -> Node {
-        let (home, cache, key) = try await blocking { () throws -> (URL, URL, Data) in
+        let (home, cache, key, storeKey) = try await blocking { () throws -> (URL, URL, Data, Data?) in
             let home = try unbackedDirectory(in: .applicationSupportDirectory, name: name)
             let cache = try unbackedDirectory(in: .cachesDirectory, name: name)
-            return (home, cache, try deviceKey(name: name))
+            let storeKey = Secret.storeKey(of: name)
+            return try (home, cache, Secret.deviceKey(of: name).findOrMake(), encrypt ? storeKey.findOrMake() : storeKey.find())
         }
-        let node = try await Node.open(directory: home, cacheDirectory: cache, key: key)
+        let node = try await Node.open(
+            directory: home, cacheDirectory: cache, key: key, storeKey: storeKey, eraseWhenRevoked: eraseWhenRevoked)
         do {
             try await node.serve(peers: peers, relays: relays)
         } catch {

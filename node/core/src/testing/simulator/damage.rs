@@ -51,21 +51,32 @@ impl Simulation {
         self.check_undisturbed_disk(primary)?;
         self.check_undisturbed_disk(node)?;
         self.world.with_replica(primary, |replica| replica.sign_wrong_digest())?;
+        self.promises.has_wrong_digest = true;
         self.check_all();
+        assert!(self.audit(primary), "node {primary} does not notice its wrong digest");
         if self.world.device(node) != self.world.device(primary) {
             let wire = self.world.connect(node, primary, Line::LAN);
             let _ = self.level(wire, |_| true);
             self.world.cut(wire);
         }
-        let has_it =
-            self.world.replica(node).last_commit() == self.world.replica(primary).last_commit();
-        let heir = if has_it { node } else { primary };
-        let audit = self.world.read(heir, View::Committed, |reading| reading.audit(|| true));
-        self.world.with_replica(heir, |replica| replica.note_audit(audit.unwrap())).unwrap();
-        let warnings = self.world.status(heir).warnings;
-        assert!(warnings.iter().any(|warning| warning.kind == WarningKind::WrongDigest));
-        self.take_over(heir).or_else(|_| self.take_over(primary)).unwrap();
+        let heir = if self.audit(node) { node } else { primary };
+        self.take_over(heir)?;
+        assert!(!self.audit(heir), "node {heir} took over with a wrong digest");
         Ok(())
+    }
+
+    /// Runs the background check, and says whether the node then warns.
+    pub(super) fn audit(&mut self, node: usize) -> bool {
+        if let Some(found) =
+            self.world.read(node, View::Committed, |reading| reading.audit(|| true))
+        {
+            self.world.with_replica(node, |replica| replica.note_audit(found)).unwrap();
+        }
+        self.check_all();
+        let warns =
+            self.world.status(node).warnings.iter().any(|it| it.kind == WarningKind::WrongDigest);
+        assert!(!warns || self.promises.has_wrong_digest, "node {node} differs from its digest");
+        warns
     }
 
     fn check_undisturbed_disk(&mut self, node: usize) -> Result<()> {

@@ -36,19 +36,16 @@ impl Simulation {
         }
         // A take-over from a chain that is behind can itself lose, so it may take more than one.
         for _ in 0..live.len() {
-            let has_alarm =
-                live.iter().any(|node| self.world.replica(*node).alarms().next().is_some());
-            if !has_alarm && live.iter().any(|node| self.is_primary(*node)) {
+            let mut alarmed = live.clone();
+            alarmed.retain(|node| {
+                (self.promises.has_wrong_digest && self.audit(*node))
+                    || self.world.replica(*node).alarms().next().is_some()
+            });
+            if alarmed.is_empty() && live.iter().any(|node| self.is_primary(*node)) {
                 break;
             }
-            let alarmed =
-                live.iter().filter(|node| self.world.replica(**node).alarms().next().is_some());
-            let Some(node) = alarmed
-                .chain(&live)
-                .copied()
-                .collect::<Vec<_>>()
-                .into_iter()
-                .find(|node| self.take_over(*node).is_ok())
+            let Some(node) =
+                alarmed.iter().chain(&live).copied().find(|node| self.take_over(*node).is_ok())
             else {
                 return;
             };

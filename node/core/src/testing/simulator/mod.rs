@@ -114,7 +114,9 @@ pub fn simulate(seed: u64, faults: Faults, tally: &mut Tally) {
         simulation.trace(format_args!("{name} at {node}: {result:?}"));
         *tally.entry(name).or_default() += u64::from(result.is_ok());
         assert!(
-            result.as_ref().err().is_none_or(|error| !error.to_string().contains("damaged")),
+            result.as_ref().err().is_none_or(|error| {
+                !error.to_string().contains("damaged") || simulation.promises.has_planted(error)
+            }),
             "{name} at node {node}: {result:?}"
         );
         simulation.check_all();

@@ -15,7 +15,7 @@ internal interface Abi : Library {
     fun bayou_last_error(): Pointer
     fun bayou_free(text: Pointer)
     fun bayou_generate_key(key: ByteArray): Int
-    fun bayou_open(options: ByteArray, key: ByteArray?, node: LongByReference): Int
+    fun bayou_open_encrypted(options: ByteArray, key: ByteArray?, storeKey: ByteArray?, node: LongByReference): Int
     fun bayou_close(node: Long): Int
     fun bayou_suspend(node: Long): Int
     fun bayou_resume(node: Long): Int

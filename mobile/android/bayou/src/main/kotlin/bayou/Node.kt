@@ -4,6 +4,7 @@ import com.sun.jna.ptr.PointerByReference
 import java.io.File
 import java.io.InputStream
 import java.io.OutputStream
+import java.util.Base64
 import kotlin.time.Duration
 import kotlinx.coroutines.Dispatchers
 import kotlinx.coroutines.channels.Channel
@@ -54,6 +55,20 @@ public class Node private constructor(internal val handle: Long) : AutoCloseable
     /** Revokes [device] in every collection where this node can, and gives the access that it keeps. */
     public suspend fun revokeEverywhere(device: String): List<Access> =
         ask(requestOf("revoke", "device" to device, "all_collections" to true)).all()
+
+    /**
+     * Erases the collection with this name or id from this device. Unless [force]d, it refuses while this device is the
+     * primary, keeps the root key, or has writes that no other is known to have.
+     */
+    public suspend fun forget(collection: String, force: Boolean = false) {
+        ask(requestOf("forget", "collection" to collection, "force" to force))
+    }
+
+    /** Encrypts the node's directory under [key], or changes its key. [open] needs that key from now on. */
+    public suspend fun setStoreKey(key: ByteArray) {
+        checkSize("a store key", key)
+        ask(requestOf("set_store_key", "key" to Base64.getEncoder().encodeToString(key)))
+    }
 
     /** Starts to listen and dial, and gives this node's addresses. With no [listen], it uses every interface. */
     public suspend fun serve(
@@ -136,16 +151,29 @@ public class Node private constructor(internal val handle: Long) : AutoCloseable
          * @param cacheDir a directory that backups leave out, by which a restored store is noticed
          * @param key the device's key, from [generateKey]; without it, one is kept in [dir]
          * @param cacheBytes the size of the cache, 4 MiB by default
+         * @param storeKey a key from [generateKey] that encrypts [dir]; a directory that is not encrypted yet becomes so
+         * @param eraseWhenRevoked whether to erase a collection once this device learns that it was revoked there
          */
-        public suspend fun open(dir: File, cacheDir: File? = null, key: ByteArray? = null, cacheBytes: Long? = null): Node {
-            if (key != null && key.size != KEY_BYTES) {
-                throw BayouException.Invalid("a device key has $KEY_BYTES bytes, not ${key.size}")
-            }
-            val options = present("dir" to dir.path, "cache_dir" to cacheDir?.path, "cache_bytes" to cacheBytes).toC()
+        public suspend fun open(
+            dir: File,
+            cacheDir: File? = null,
+            key: ByteArray? = null,
+            cacheBytes: Long? = null,
+            storeKey: ByteArray? = null,
+            eraseWhenRevoked: Boolean = false,
+        ): Node {
+            checkSize("a device key", key)
+            checkSize("a store key", storeKey)
+            val options = present(
+                "dir" to dir.path,
+                "cache_dir" to cacheDir?.path,
+                "cache_bytes" to cacheBytes,
+                "erase_when_revoked" to eraseWhenRevoked,
+            ).toC()
             var opened: Long? = null
             try {
                 return withContext(Dispatchers.IO) {
-                    Node(handleFrom { abi.bayou_open(options, key, it) }.also { opened = it })
+                    Node(handleFrom { abi.bayou_open_encrypted(options, key, storeKey, it) }.also { opened = it })
                 }
             } catch (error: Throwable) {
                 // A caller that was cancelled never gets the node, which would keep the directory locked.
@@ -154,7 +182,11 @@ public class Node private constructor(internal val handle: Long) : AutoCloseable
             }
         }
 
-        /** A new secret device key. */
+        private fun checkSize(what: String, key: ByteArray?) {
+            if (key != null && key.size != KEY_BYTES) throw BayouException.Invalid("$what has $KEY_BYTES bytes, not ${key.size}")
+        }
+
+        /** A new secret key, for a device or for its store. */
         public fun generateKey(): ByteArray = ByteArray(KEY_BYTES).also { abi.bayou_generate_key(it).orThrow() }
 
         /** The log lines of every node, down to [level]. They hold no keys, tickets or rows. */

@@ -67,6 +67,8 @@ public data class Status internal constructor(
     val warnings: List<Warning>,
     /** The collection's level, which says what it may use. */
     val level: Int,
+    /** Whether the collection's files are encrypted. */
+    val encrypted: Boolean,
 )
 
 /** Something that needs attention. [kind] is a word such as `primary_unseen` or `expiring`; [message] is for people. */

@@ -28,6 +28,8 @@ private val RESTART_PAUSE = 10.seconds
  * @param name tells apart several nodes of one app
  * @param peers addresses to stay connected to, such as a `bayou serve`
  * @param relays relays through which this node can be reached
+ * @param encrypt whether to encrypt the data, under a key that the Keystore guards; data that is encrypted stays so
+ * @param eraseWhenRevoked whether to erase a collection once this device learns that it was revoked there
  */
 public suspend fun openNode(
     context: Context,
@@ -36,15 +38,20 @@ public suspend fun openNode(
     bluetooth: Boolean = true,
     peers: List<String> = emptyList(),
     relays: List<String> = emptyList(),
+    encrypt: Boolean = true,
+    eraseWhenRevoked: Boolean = false,
 ): Node {
     val app = context.applicationContext as Application
     // The Keystore's key never leaves the device, so a store in a backup would be of no use.
     val home = withContext(Dispatchers.IO) { File(app.noBackupFilesDir, "bayou/$name") }
-    val key = withContext(Dispatchers.IO) { deviceKey(File(home, "wrapped-key")) }
+    val (key, storeKey) = withContext(Dispatchers.IO) {
+        secret(File(home, "wrapped-key")) to File(home, "wrapped-store-key").takeIf { encrypt || it.exists() }?.let(::secret)
+    }
     val node = try {
-        Node.open(File(home, "node"), File(app.cacheDir, "bayou/$name"), key)
+        Node.open(File(home, "node"), File(app.cacheDir, "bayou/$name"), key, null, storeKey, eraseWhenRevoked)
     } finally {
         key.fill(0)
+        storeKey?.fill(0)
     }
     try {
         node.serve(peers = peers, relays = relays)

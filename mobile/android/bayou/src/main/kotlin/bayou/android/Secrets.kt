@@ -6,8 +6,10 @@ import bayou.BayouException
 import bayou.Node
 import java.io.File
 import java.io.FileOutputStream
+import java.nio.channels.FileChannel
 import java.nio.file.Files
 import java.nio.file.StandardCopyOption
+import java.nio.file.StandardOpenOption
 import java.security.Key
 import java.security.KeyStore
 import javax.crypto.Cipher
@@ -20,18 +22,18 @@ private const val CIPHER = "AES/GCM/NoPadding"
 private const val IV_BYTES = 12
 private const val TAG_BITS = 128
 
-/** The device's key, made on first use. [file] holds it encrypted under a key that stays in the Keystore. */
+/** A device key or a store key, made on first use. [file] holds it encrypted under a key that stays in the Keystore. */
 @Synchronized
-internal fun deviceKey(file: File): ByteArray = try {
+internal fun secret(file: File): ByteArray = try {
     val wrapping = KeyStore.getInstance(KEYSTORE).apply { load(null) }.getKey(ALIAS, null)
     if (file.exists()) {
-        // A new key would be a new device, which could not open the store.
+        // A new key could not open the store.
         unwrap(file.readBytes(), checkNotNull(wrapping) { "the Keystore has lost the key that it is encrypted with" })
     } else {
         Node.generateKey().also { save(wrap(it, wrapping ?: makeWrappingKey()), file) }
     }
 } catch (error: Exception) {
-    throw BayouException.Failed("the device key in $file cannot be used: $error", error)
+    throw BayouException.Failed("the key in $file cannot be used: $error", error)
 }
 
 private fun makeWrappingKey(): Key {
@@ -62,4 +64,6 @@ private fun save(bytes: ByteArray, file: File) {
         it.fd.sync()
     }
     Files.move(draft.toPath(), file.toPath(), StandardCopyOption.ATOMIC_MOVE)
+    // A store must not outlast its key in a power cut.
+    FileChannel.open(file.toPath().parent, StandardOpenOption.READ).use { it.force(true) }
 }
