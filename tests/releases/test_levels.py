@@ -21,7 +21,7 @@ class Founding(Case):
         phone = self.member(office, "phone", NEW)
         self.assertEqual([node.status()["level"] for node in (office, phone)], [1, 1])
 
-    def test_the_release_opens_a_level_1_store_that_the_new_build_wrote_to(self) -> None:
+    def test_the_release_refuses_a_migrated_store_and_leaves_it_whole(self) -> None:
         office = self.founder(OLD)
         phone = self.member(office, "phone", OLD)
         office.build = phone.build = NEW
@@ -32,6 +32,9 @@ class Founding(Case):
             self.assertEqual(node.status()["level"], 1)
             before = node.everything()
             node.build = OLD
+            for command in [("get", "counters", "fills"), ("put", "notes", "k", "{}")]:
+                self.assertRegex(node.refused(*command), NEWER_FORMAT)
+            node.build = NEW
             self.assertEqual(node.everything(), before)
         phone.sync(office)
         self.assert_agree(office, phone)

@@ -77,3 +77,24 @@ class Addresses(SystemTest):
         self.b.serve("--no-mdns")
         self.figure("start to synced", wait_for_commits([self.a, self.b]), "s", 3)
         self.assertEqual(self.b.rows(), {"n1": {"by": "n1"}, "n2": {"by": "n2"}})
+
+    def test_a_ticket_works_on_a_host_where_another_node_answers_on_loopback(self) -> None:
+        self.a.serve("--no-mdns")
+        self.b.serve("--no-mdns", "--passive")
+        for n in range(20):
+            ticket = self.a.call("invite")[0]["ticket"]
+            newcomer = self.node(self.b.host, self.scratch / f"newcomer{n}")
+            newcomer.call("join", ticket)
+
+    def test_a_link_local_address_keeps_its_scope(self) -> None:
+        for n, node in enumerate((self.a, self.b), 1):
+            node.host.ip(f"address add fe80::{n}/64 dev eth0 nodad")
+        self.a.serve("--no-mdns", "--listen", f"[fe80::1%eth0]:{PORT}")
+        for n, address in enumerate(
+            [f"[fe80::1%eth0]:{PORT}", f"/ip6zone/eth0/ip6/fe80::1/tcp/{PORT}"]
+        ):
+            self.a.put(f"note{n}")
+            self.b.call("sync", address)
+            self.assertTrue(self.b.has(f"note{n}"), address)
+        failed = self.b.attempt("sync", f"[fe80::1%eth9]:{PORT}")
+        self.assertIn("no interface eth9", failed.stderr)

@@ -44,6 +44,21 @@ class Discovery(SystemTest):
             self.assertEqual(node.rows(), {"n1": {"by": "n1"}, "n2": {"by": "n2"}})
         self.wait_for_one_session()
 
+    def meet_over_ipv6(self, prefix: str) -> None:
+        for n, node in enumerate((self.a, self.b), 1):
+            node.host.ip(f"address add {prefix}::{n}/64 dev eth0 nodad")
+            node.serve("--listen", f"[::]:{PORT}")
+        wait_for_commits([self.a, self.b])
+        self.carry("note", self.b, self.a)
+        for node in self.a, self.b:
+            self.assertNotIn("/ip4/", node.log.read_text())
+
+    def test_nodes_that_listen_only_on_ipv6_meet(self) -> None:
+        self.meet_over_ipv6("fd00")
+
+    def test_nodes_meet_at_link_local_addresses(self) -> None:
+        self.meet_over_ipv6("fe80")
+
     def test_a_node_whose_address_changes_is_reached_again(self) -> None:
         self.meet()
         # Whichever of them dialed, each role moves once. The one that moves has nothing to say.

@@ -94,6 +94,8 @@ class Encryption(SystemTest):
         for args, stdin in [
             (["write", "-"], writes_of(rows)),
             (["put", "notes", "one", json.dumps({"text": SECRET})], ""),
+            # The first transaction of a command never goes to the journal, and this one makes several.
+            (["write", "-"], writes_of({f"s{n}": {"text": SECRET} for n in range(10_001)})),
             (["import", "notes", "-", "--format", "csv"], table),
             (["export", "notes", "--format", "csv", "--out", "/dev/null"], ""),
             (["query", "SELECT * FROM notes"], ""),

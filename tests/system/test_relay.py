@@ -71,6 +71,35 @@ class Relay(SystemTest):
         self.figure("new address to synced", self.sync_through_relay(self.b), "s", 15)
         self.assertTrue(self.b.has("moved"))
 
+    def test_100_devices_reach_one_hub_and_stay_connected(self) -> None:
+        self.build(nats_keep_ports=False)
+        field = self.behind_nat(4, keeps_ports=False)
+        devices = [self.node(field, self.scratch / f"device{n}") for n in range(100)]
+        for n, device in enumerate(devices):
+            device.log = self.scratch / f"device{n}.log"
+        self.relay.found("second gate", *devices)
+        self.a.found("fleet", *devices)
+        for device in devices:
+            device.serve("--no-mdns", "--listen", "127.0.0.1:0", "--peer", self.circuit)
+
+        def received() -> dict[str, int]:
+            peers = self.a.status()["peers"]
+            return {it["device"]: it["received_bytes"] for it in peers if it["transport"] == "relay"}
+
+        def connections() -> int:
+            return self.a.log.read_text().count("peer connected")
+
+        self.figure("all connected", wait_until("all are", lambda: len(received()) == 100), "s")
+        before, connected = received(), connections()
+        for n, device in enumerate(devices):
+            device.put(f"note{n}")
+        wait_for_commits([self.a, *devices])
+        self.assertEqual(len(devices[0].rows()), 100)
+        after = received()
+        self.assertTrue(all(after[device] > before[device] for device in before))
+        self.assertGreaterEqual(connected, 100)
+        self.assertEqual(connections(), connected)
+
     def test_a_stranger_to_the_relay_gets_no_circuit(self) -> None:
         self.build(nats_keep_ports=False)
         stranger = self.node(self.behind_nat(4, keeps_ports=False))

@@ -10,7 +10,7 @@ use serde_bytes::{ByteBuf, Bytes};
 use crate::chain::{ChainRecord, CommitChain};
 use crate::log::ids::{Commit, Head, LogId, short};
 use crate::pending::{Backlog, Pending, RunContext, Runner};
-use crate::staging::Staging;
+use crate::staging::{Progress, Staging};
 use crate::state::{State, StateRecord};
 use crate::store::names::{self, local};
 use crate::store::table::{ReadOnly, Readable, Table, Writable};
@@ -99,6 +99,13 @@ impl<T: Readable> Contents<T> {
     /// The certificate of a log that is committed or held.
     pub(crate) fn certificate_of(&self, log: LogId) -> Result<Certificate> {
         self.pending.certificate_of(self.state.committed(), log)
+    }
+
+    /// The unfinished snapshot, unless this replica's own chain has passed it.
+    pub(crate) fn arriving_snapshot(&self) -> Result<Option<Progress>> {
+        let Some(progress) = self.staging.progress(&self.local)? else { return Ok(None) };
+        let head = self.chain.parse(&progress.offer().head)?;
+        Ok(head.commit().outranks(&self.chain.last()).then_some(progress))
     }
 
     /// Whether a commit that does not outrank the last is visibly on another chain.

@@ -33,6 +33,11 @@ pub trait Host: Send + Sync {
         Level::NEWEST
     }
 
+    /// The room in a parcel on the slowest link. Only the simulator sets less, to make small data long.
+    fn least_parcel_bytes(&self) -> usize {
+        crate::limits::LEAST_PARCEL_BYTES
+    }
+
     /// Has `fill` write a backup into a new file whose name ends in `label`, and says where that is.
     ///
     /// The file is whole and on disk when this returns `Ok`.

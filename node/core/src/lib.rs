@@ -28,6 +28,7 @@ mod panics;
 mod parallel;
 mod pending;
 mod procedure;
+mod ranges;
 mod recovery;
 mod replica;
 mod revoked;

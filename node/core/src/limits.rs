@@ -40,8 +40,10 @@ pub(crate) const RUN_TARGET_BYTES: usize = 64 * KIB;
 pub(crate) const RUN_GUARDED_WRITES: usize = 32;
 /// A run: one largest write, with room for its dependencies and its certificates.
 pub(crate) const RUN_BYTES: usize = WRITE_BYTES + MIB;
-/// The primary closes a block once it has this size.
-pub(crate) const BLOCK_TARGET_BYTES: usize = 256 * KIB;
+/// The primary closes a block once it has this size. A block takes effect only when it is whole.
+pub(crate) const BLOCK_TARGET_BYTES: usize = 48 * KIB;
+/// The room in a parcel on a link that is slow, or not yet measured.
+pub(crate) const LEAST_PARCEL_BYTES: usize = 16 * KIB;
 /// Blocks, runs or snapshot rows sent as one, after decompression.
 pub(crate) const PARCEL_BYTES: usize = 28 * MIB;
 /// A frame from a peer that has shown no valid certificate.

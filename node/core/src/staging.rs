@@ -1,12 +1,15 @@
 //! A snapshot while it arrives: a second table of cells beside the state, and how far it has come.
 //!
 //! Nothing vouches for the cells until they are all there and match the digest that the primary signed.
+//! So they may as well come from different commits. The table is then *mixed*, and the sender mends
+//! the [ranges](crate::ranges) that differ from the commit that it offers.
 
 use serde::{Deserialize, Serialize};
 use serde_bytes::{ByteBuf, Bytes};
 
 use crate::log::block::SignedHeader;
 use crate::log::ids::{Commit, Hash};
+use crate::ranges::{END, Patch, is_cell};
 use crate::state::cell::{self, Changes};
 use crate::state::digest::Digest;
 use crate::state::{Committed, State};
@@ -17,6 +20,12 @@ use crate::{Error, Result, codec};
 
 /// How many of its block hashes a sender shows to a replica on a rival chain.
 pub(crate) const RIVAL_BLOCKS: u64 = 1024;
+
+/// Stands for the commit in [`Cells`], so that a cut parcel is the same at a later commit.
+pub(crate) const AS_OFFERED: Hash = [0; 32];
+/// A mixed table may grow to this many times the largest state that was offered.
+const MIXED_STATES: u64 = 3;
+const COPIED_AT_ONCE: usize = 4096;
 
 /// Starts a snapshot: the block that it is the state after, and proof of who could sign that.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
@@ -34,7 +43,8 @@ pub(crate) struct Offer {
 #[derive(Debug, Serialize, Deserialize)]
 pub(crate) struct Cells<'a> {
     pub commit: Hash,
-    /// The cell before the first; empty at the start.
+    /// The cell before the first; empty at the start. [`END`] at the start has the receiver begin from
+    /// its own state.
     #[serde(with = "serde_bytes")]
     pub after: &'a [u8],
     #[serde(borrow, deserialize_with = "codec::list")]
@@ -70,6 +80,8 @@ pub(crate) enum Arrival {
     Stray,
     /// They are not what the primary signed.
     Forged,
+    /// The state has changed so much on the way that most of the mixed table is of no use.
+    Outgrown,
     Partial {
         progress: Progress,
         completes_logs: bool,
@@ -82,14 +94,18 @@ impl Progress {
         &self.offer
     }
 
-    /// The snapshot's commit and its last cell, from which a sender can go on.
-    pub(crate) fn into_place(self) -> (Hash, ByteBuf) {
-        (self.commit, self.last_cell)
+    pub(crate) fn commit(&self) -> Hash {
+        self.commit
     }
 
     fn is_past_logs(&self) -> bool {
         self.last_cell.first() > Some(&cell::LOG)
     }
+}
+
+/// Names the commit of a mixed table. No sender that cannot mend will know it, and go on from there.
+pub(crate) fn mixed_name(commit: &Hash) -> Hash {
+    commit.map(|byte| !byte)
 }
 
 impl<T: Readable> Staging<T> {
@@ -115,62 +131,146 @@ impl<T: Readable> Staging<T> {
         records.record(local::STAGING)
     }
 
+    /// The snapshot's commit and its last cell, from which a sender can go on.
+    pub(crate) fn place(&self, records: &Table<T>, progress: Progress) -> Result<(Hash, ByteBuf)> {
+        let is_mixed = self.mixed_bytes(records)?.is_some();
+        Ok((
+            if is_mixed { mixed_name(&progress.commit) } else { progress.commit },
+            progress.last_cell,
+        ))
+    }
+
+    /// If the table is mixed, the size of the largest state that was offered.
+    fn mixed_bytes(&self, records: &Table<T>) -> Result<Option<u64>> {
+        records.record(local::MIXED)
+    }
+
     pub(crate) fn replayed(&self, records: &Table<T>) -> Result<Option<Replayed>> {
         records.record(local::REPLAY)
     }
 }
 
 impl<'txn> Staging<Writable<'txn>> {
-    /// Makes room for the snapshot at `commit`, unless that one is arriving already.
+    /// Makes room for the snapshot under `head`. If its sender `mends`, all that has arrived stays.
     pub(crate) fn begin(
         &mut self,
         records: &mut Table<Writable<'txn>>,
-        commit: Hash,
-        offer: Offer,
+        (head, offer): (&SignedHeader, Offer),
+        mends: bool,
     ) -> Result<()> {
-        if self.progress(records)?.is_some_and(|progress| progress.commit == commit) {
-            return Ok(());
+        let (commit, mixed) = (head.hash, self.mixed_bytes(records)?);
+        match self.progress(records)? {
+            Some(old) if old.commit == commit && (mends || mixed.is_none()) => Ok(()),
+            Some(old) if mends && !old.last_cell.is_empty() => {
+                let largest = mixed.unwrap_or(old.digest.bytes).max(head.header.state_bytes);
+                records.put_record(local::MIXED, &largest)?;
+                self.keep(records, &Progress { commit, offer, ..old })
+            }
+            _ => {
+                self.discard(records)?;
+                let (last_cell, digest) = Default::default();
+                self.keep(records, &Progress { commit, last_cell, offer, digest })
+            }
         }
-        self.discard(records)?;
-        self.keep(
-            records,
-            &Progress { commit, last_cell: ByteBuf::new(), offer, digest: Digest::default() },
-        )
     }
 
-    /// `parse` reads the header in an offer.
+    /// If no cell has arrived, starts from a copy of `state`, so that only what differs has to.
+    pub(crate) fn fill_from(
+        &mut self,
+        records: &mut Table<Writable<'txn>>,
+        state: &Committed<Writable<'txn>>,
+        parse: impl FnOnce(&[u8]) -> Result<SignedHeader>,
+    ) -> Result<()> {
+        let Some(begun) = self.progress(records)?.filter(|begun| begun.last_cell.is_empty()) else {
+            return Ok(());
+        };
+        let (mut digest, mut all) = (Digest::default(), state.all()?.peekable());
+        while all.peek().is_some() {
+            let batch = all.by_ref().take(COPIED_AT_ONCE).collect::<Result<Vec<_>>>()?;
+            let cells = batch.iter().map(|cell| (Bytes::new(cell.key()), Bytes::new(&cell.value)));
+            digest.insert_all(&Vec::from_iter(cells));
+            self.cells.append(batch.iter().map(|cell| (cell.key(), &*cell.value)))?;
+        }
+        records.put_record(
+            local::MIXED,
+            &digest.bytes.max(parse(&begun.offer.head)?.header.state_bytes),
+        )?;
+        self.keep(records, &Progress { last_cell: END.to_vec().into(), digest, ..begun })
+    }
+
+    /// Takes the next cells of the snapshot at `commit`. `parse` reads the header in an offer.
     pub(crate) fn add(
         &mut self,
         records: &Table<Writable<'txn>>,
-        part: &Cells,
+        (commit, part): (&Hash, &Cells),
         parse: impl FnOnce(&[u8]) -> Result<SignedHeader>,
     ) -> Result<Arrival> {
         let fits = |progress: &Progress| {
-            progress.commit == part.commit && part.after <= progress.last_cell.as_slice()
+            progress.commit == *commit && part.after <= progress.last_cell.as_slice()
         };
         let Some(mut progress) = self.progress(records)?.filter(fits) else {
             return Ok(Arrival::Stray);
         };
-        let header = parse(&progress.offer.head)?.header;
+        let (header, mixed) = (parse(&progress.offer.head)?.header, self.mixed_bytes(records)?);
         if !part.cells.is_sorted_by(|a, b| a.0 < b.0) {
             return Err(Error::invalid("a snapshot's rows are out of order"));
         }
         let fresh =
             &part.cells[part.cells.partition_point(|(cell, _)| ***cell <= **progress.last_cell)..];
         progress.digest.insert_all(fresh);
-        if progress.digest.bytes > header.state_bytes
-            || (part.is_last && !progress.digest.matches(&header))
-        {
+        let is_whole = part.is_last && progress.digest.matches(&header);
+        let is_wrong = progress.digest.bytes > header.state_bytes || (part.is_last && !is_whole);
+        if (mixed.is_none() && is_wrong) || !fresh.iter().all(|(cell, _)| is_cell(cell)) {
             return Ok(Arrival::Forged);
+        }
+        if is_outgrown(&progress, mixed) {
+            return Ok(Arrival::Outgrown);
         }
         self.cells.append(fresh.iter().map(|(cell, value)| (&cell[..], &value[..])))?;
         let had_logs = progress.is_past_logs();
-        fresh.last().inspect(|(cell, _)| progress.last_cell = ByteBuf::from(cell.to_vec()));
-        let completes_logs = !had_logs && progress.is_past_logs();
-        Ok(if part.is_last {
+        let last_cell = fresh.last().map(|(cell, _)| &cell[..]);
+        if let Some(cell) = if part.is_last && !is_whole { Some(END) } else { last_cell } {
+            progress.last_cell = cell.to_vec().into();
+        }
+        let completes_logs = mixed.is_none() && !had_logs && progress.is_past_logs();
+        Ok(if is_whole {
             Arrival::Whole(progress)
         } else {
             Arrival::Partial { progress, completes_logs }
+        })
+    }
+
+    /// Replaces ranges of a mixed table with those of the snapshot at `commit`.
+    pub(crate) fn mend(
+        &mut self,
+        records: &Table<Writable<'txn>>,
+        (commit, patches): (&Hash, &[Patch]),
+        parse: impl FnOnce(&[u8]) -> Result<SignedHeader>,
+    ) -> Result<Arrival> {
+        let fits = |progress: &Progress| progress.commit == *commit && progress.last_cell == END;
+        let (Some(mut progress), mixed @ Some(_)) =
+            (self.progress(records)?.filter(fits), self.mixed_bytes(records)?)
+        else {
+            return Ok(Arrival::Stray);
+        };
+        for patch in patches {
+            patch.check()?;
+            let mut changes = Changes::new();
+            for old in self.cells.range(patch.from, Some(patch.to))? {
+                let old = old?;
+                progress.digest.remove(old.key(), &old.value);
+                changes.insert(old.key().to_vec(), None);
+            }
+            progress.digest.insert_all(&patch.cells);
+            self.cells.apply(&changes)?;
+            self.cells.append(patch.cells.iter().map(|(cell, value)| (&cell[..], &value[..])))?;
+        }
+        Ok(if progress.digest.matches(&parse(&progress.offer.head)?.header) {
+            Arrival::Whole(progress)
+        } else if is_outgrown(&progress, mixed) {
+            Arrival::Outgrown
+        } else {
+            Arrival::Partial { progress, completes_logs: false }
         })
     }
 
@@ -219,7 +319,12 @@ impl<'txn> Staging<Writable<'txn>> {
 
     pub(crate) fn discard(&mut self, records: &mut Table<Writable<'txn>>) -> Result<()> {
         records.remove(local::STAGING)?;
+        records.remove(local::MIXED)?;
         records.remove(local::REPLAY)?;
         self.cells.clear()
     }
+}
+
+fn is_outgrown(progress: &Progress, mixed_bytes: Option<u64>) -> bool {
+    mixed_bytes.is_some_and(|bytes| progress.digest.bytes > bytes.saturating_mul(MIXED_STATES))
 }

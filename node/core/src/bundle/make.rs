@@ -59,7 +59,7 @@ impl Engine {
         held.replica.declare_reach();
         let (peer, wants) = plan(&held.replica, &needs)?;
         let mut outgoing =
-            Outgoing::answer(held, &peer, Pull { wants, ..Pull::default() }, usize::MAX)?;
+            Outgoing::answer(held, (&peer, false), Pull { wants, ..Pull::default() }, usize::MAX)?;
         let replica = &held.replica;
         if needs.revocations != replica.revoked().fingerprint() {
             revocation_lists(replica, &[])
@@ -102,7 +102,7 @@ impl Engine {
         while room > PIECE_OVERHEAD_BYTES && !content.is_last {
             match bundler
                 .outgoing
-                .next_piece(held, Sizes { piece: room - PIECE_OVERHEAD_BYTES, ..Sizes::FAST })?
+                .next_piece(held, Sizes { piece: room - PIECE_OVERHEAD_BYTES, ..Sizes::LARGEST })?
             {
                 Some(piece) => {
                     room -= piece.bytes.len() + PIECE_OVERHEAD_BYTES;

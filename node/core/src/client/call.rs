@@ -17,6 +17,9 @@ pub trait Pipe: Send {
     fn receive(&mut self) -> impl Future<Output = Result<Vec<u8>>> + Send;
 }
 
+/// The server hears from a client each time that this much of a long answer has arrived.
+const BYTES_BETWEEN_PINGS: usize = 16 << 10;
+
 /// Frames over a pipe.
 pub struct Call<P> {
     pipe: P,
@@ -45,9 +48,19 @@ impl<P: Pipe> Call<P> {
     }
 
     pub(super) async fn next(&mut self) -> Result<Frame> {
+        let mut unanswered_bytes = 0;
         loop {
             match self.deframer.next(limits::FRAME_BYTES).map_err(Error::failed)? {
-                None => self.deframer.push(&self.pipe.receive().await?),
+                None if unanswered_bytes >= BYTES_BETWEEN_PINGS => {
+                    unanswered_bytes = 0;
+                    self.send(Frame::Ping).await?;
+                }
+                None => {
+                    let bytes = self.pipe.receive().await?;
+                    unanswered_bytes += bytes.len();
+                    self.deframer.push(&bytes);
+                }
+                Some(Frame::Pong) => {}
                 Some(Frame::Ping) => self.send(Frame::Pong).await?,
                 Some(Frame::Goodbye(error)) => return Err(peers_reason(&error)),
                 Some(frame) => return Ok(frame),

@@ -8,9 +8,10 @@ use super::handle::Replica;
 use super::readiness::Admission;
 use super::txn::{Received, Staged, Step};
 use crate::log::block::{Block, Carried};
-use crate::log::ids::{Commit, LogId};
+use crate::log::ids::{Commit, Hash, LogId};
 use crate::log::loss::Loss;
 use crate::log::run::Run;
+use crate::ranges::Patch;
 use crate::staging::{Cells, Offer};
 use crate::store::table::{Table, Writable};
 use crate::{Result, View};
@@ -87,13 +88,35 @@ impl Replica {
         })
     }
 
-    pub(crate) fn begin_snapshot(&mut self, offer: Offer) -> Result<Staged> {
-        self.transact(|txn| txn.begin_snapshot(offer))
+    pub(crate) fn begin_snapshot(&mut self, offer: Offer, mends: bool) -> Result<Staged> {
+        self.transact(|txn| txn.begin_snapshot(offer, mends))
     }
 
-    pub(crate) fn stage(&mut self, cells: &Cells) -> Result<Staged> {
-        let step = self.transact(|txn| txn.stage(cells))?;
+    pub(crate) fn stage(&mut self, commit: &Hash, cells: &Cells) -> Result<Staged> {
+        let step = self.transact(|txn| txn.stage(commit, cells))?;
         self.complete(step)
+    }
+
+    pub(crate) fn mend(&mut self, commit: &Hash, patches: &[Patch]) -> Result<Staged> {
+        let step = self.transact(|txn| txn.mend(commit, patches))?;
+        self.complete(step)
+    }
+
+    pub(crate) fn refuse_snapshot(&mut self) -> Result<Staged> {
+        let step = self.transact(|txn| txn.refuse_snapshot())?;
+        self.complete(step)
+    }
+
+    /// Drops an unfinished snapshot that this replica's own chain has passed.
+    pub(crate) fn drop_passed_snapshot(&mut self) -> Result<()> {
+        let now = self.moment()?;
+        if now.staging.progress(&now.local)?.is_none() || now.arriving_snapshot()?.is_some() {
+            return Ok(());
+        }
+        self.transact(|txn| {
+            let data = txn.data();
+            data.staging.discard(&mut data.local)
+        })
     }
 
     /// Changes the local records in which transfers keep their progress.

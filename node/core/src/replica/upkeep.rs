@@ -5,7 +5,8 @@ use crate::store::names::local;
 use crate::{Cause, Error, Result};
 
 impl Replica {
-    /// Drops all committed writes but the last `keep` from the log, and all unfinished transfers.
+    /// Drops all committed writes but the last `keep` from the log, and unfinished transfers but for a
+    /// snapshot that is still ahead of this replica.
     pub fn compact(&mut self, keep: u64) -> Result<()> {
         self.transact(|txn| {
             let data = txn.data();
@@ -13,8 +14,16 @@ impl Replica {
             // Only a checkpoint lets redb use the freed pages again.
             data.local.bypass_journal();
             data.local.remove_prefixed(local::PARTIAL)?;
+            if data.arriving_snapshot()?.is_some() {
+                return Ok(());
+            }
             data.staging.discard(&mut data.local)
         })
+    }
+
+    #[cfg(any(test, feature = "testing"))]
+    pub(crate) fn trim_log(&mut self) -> Result<()> {
+        self.transact(|txn| txn.data().chain.compact(0))
     }
 
     /// Gives the file's free space back, and leaves in it no trace of what was removed.

@@ -62,7 +62,9 @@ pub(crate) mod local {
     /// The highest level of any block or run that this replica has held.
     pub(crate) const LEVEL: &[u8] = b"level";
     pub(crate) const LINEAGE: &[u8] = b"lineage";
-    /// Parcel hash → the start of a parcel whose transfer was cut.
+    /// `staging` holds cells of several commits. The size of the largest of their states.
+    pub(crate) const MIXED: &[u8] = b"mixed";
+    /// The sending device unless it was a bundle, parcel hash → the start of a parcel whose transfer was cut.
     pub(crate) const PARTIAL: &[u8] = b"partial/";
     /// How far the blocks of a bundle have been replayed into `staging`.
     pub(crate) const REPLAY: &[u8] = b"replay";

@@ -1,43 +1,36 @@
-//! One authenticated byte stream to a peer: the handshake, a channel for each shared collection,
-//! and signs of life.
+//! One authenticated byte stream to a peer: the handshake, and a channel for each shared collection.
 
 use std::collections::BTreeMap;
 
 use bayou_certs::{Certificate, DeviceId, Rights};
 
+use super::channel::{Channel, ChannelState};
 use super::exchange::{Exchange, Transferred, revocation_replies};
-use super::liveness::{Due, Liveness};
+use super::line::Line;
+use super::liveness::Due;
 use super::output::Output;
-use super::pace::{OtherExchanges, Pace};
+use super::pace::OtherExchanges;
 use super::serve::{Job, Served, serve};
 use super::stream::{ConnectionId, ConnectionInfo, Standing};
 use crate::log::ids::ShortHash;
 use crate::transfer::Held;
 use crate::wire::message::{
-    self, Answer, Ask, Deframer, Frame, Message, out_of_turn, own_revocation, peers_reason, tag,
+    self, Answer, Ask, Frame, Message, out_of_turn, own_revocation, peers_reason, tag,
 };
-use crate::{Error, ErrorKind, Event, Replica, Result, limits};
+use crate::{Error, ErrorKind, Event, Host, Replica, Result, limits};
 
-/// A stranger gets this many times the link's patience to show a certificate or a ticket.
-const HANDSHAKE_PATIENCES: u64 = 5;
-/// Shorter transfers are not worth a progress event.
-const LONG_TRANSFER_PIECES: u64 = 4;
+/// Shorter transfers are not worth a progress event, on a slow link and on a fast one.
+const LONG_TRANSFER_BYTES: (u64, u64) = (8 << 10, 1 << 20);
 
 pub(super) struct Connection {
     info: ConnectionInfo,
-    pace: Pace,
-    deframer: Deframer,
-    outbox: Vec<u8>,
+    line: Line,
     /// The peer's latest hello.
     greeting: Option<Greeting>,
     /// By the index of this node's replica.
     channels: BTreeMap<usize, Channel>,
-    /// Why the connection ends once `outbox` is sent; `Ok` for a plain hang-up.
+    /// Why the connection ends once what is queued is sent; `Ok` for a plain hang-up.
     ending: Option<Result<()>>,
-    opened_ms: u64,
-    liveness: Liveness,
-    sent_bytes: u64,
-    received_bytes: u64,
 }
 
 struct Greeting {
@@ -48,23 +41,6 @@ struct Greeting {
     wall_secs: u64,
     heard_ms: u64,
     tags: Vec<ShortHash>,
-}
-
-struct Channel {
-    /// The collection's index in the peer's tags.
-    peer_index: usize,
-    state: ChannelState,
-}
-
-enum ChannelState {
-    Greeted,
-    Replica(Box<Exchange>),
-    /// A client has one request at a time.
-    Client {
-        certificate: Certificate,
-        is_asking: bool,
-    },
-    Refused(Error),
 }
 
 /// What a connection works on, and reports to.
@@ -79,27 +55,16 @@ pub(super) struct Surroundings<'a> {
 }
 
 impl Connection {
-    pub(super) fn new(info: ConnectionInfo, now_ms: u64) -> Self {
-        Self {
-            pace: if info.is_slow { Pace::SLOW } else { Pace::FAST },
-            info,
-            deframer: Deframer::default(),
-            outbox: message::preamble(),
-            greeting: None,
-            channels: BTreeMap::new(),
-            ending: None,
-            opened_ms: now_ms,
-            liveness: Liveness::Heard(now_ms),
-            sent_bytes: 0,
-            received_bytes: 0,
-        }
+    pub(super) fn new(info: ConnectionInfo, host: &dyn Host) -> Self {
+        let line = Line::new(&info, host);
+        Self { info, line, greeting: None, channels: BTreeMap::new(), ending: None }
     }
 
     /// Says which collections this node holds, at the start and whenever it gains one.
     pub(super) fn greet(&mut self, instance: u64, me: DeviceId, around: &mut Surroundings) {
         let tags =
             around.held.iter().map(|held| tag(held.replica.root(), me, self.info.peer)).collect();
-        Frame::Hello { instance, wall_secs: around.wall_secs, tags }.append_to(&mut self.outbox);
+        self.line.send(&Frame::Hello { instance, wall_secs: around.wall_secs, tags });
         self.match_collections(around);
     }
 
@@ -131,7 +96,7 @@ impl Connection {
     }
 
     fn send(&mut self, index: usize, message: Message) {
-        Frame::Channel(index as u16, message).append_to(&mut self.outbox);
+        self.line.send(&Frame::Channel(index as u16, message));
     }
 
     /// Whether the peer has shown a valid certificate for any collection.
@@ -157,17 +122,13 @@ impl Connection {
         &self.info
     }
 
-    pub(super) fn pace(&self) -> Pace {
-        self.pace
+    pub(super) fn line(&self) -> &Line {
+        &self.line
     }
 
-    pub(super) fn is_suspect(&self) -> bool {
-        self.liveness.is_suspect()
-    }
-
-    /// Sent, and received.
-    pub(super) fn bytes_moved(&self) -> (u64, u64) {
-        (self.sent_bytes, self.received_bytes)
+    /// Whether a collection comes slowly over this link, or is said to.
+    pub(super) fn brings_slowly(&self, index: usize) -> bool {
+        self.info.is_slow || self.exchange(index).is_some_and(|it| it.puller().has_lagged())
     }
 
     /// How far the peer's clock is ahead.
@@ -190,7 +151,7 @@ impl Connection {
             is_member: self.is_member(),
             is_replica: self.exchanges().next().is_some(),
             is_foreign: self.greeting.is_some() && self.channels.is_empty(),
-            is_suspect: self.is_suspect(),
+            is_suspect: self.line.is_suspect(),
             instance: self.greeting.as_ref().map(|greeting| greeting.instance),
         }
     }
@@ -233,16 +194,14 @@ impl Connection {
 
     pub(super) fn buffered_bytes(&self) -> usize {
         let exchanges = self.channels.keys().filter_map(|index| self.exchange(*index));
-        self.deframer.buffered_bytes()
-            + self.outbox.len()
+        self.line.buffered_bytes()
             + exchanges.map(|exchange| exchange.puller().buffered_bytes()).sum::<usize>()
     }
 
     pub(super) fn push(&mut self, bytes: &[u8], now_ms: u64) {
-        self.received_bytes += bytes.len() as u64;
-        self.liveness = Liveness::Heard(now_ms);
+        self.line.hear(bytes.len(), now_ms);
         if self.ending.is_none() {
-            self.deframer.push(bytes);
+            self.line.push(bytes);
         }
     }
 
@@ -253,7 +212,15 @@ impl Connection {
         if self.ending.is_some() {
             return Ok(false);
         }
-        let Some(frame) = self.deframer.next(limit)? else { return Ok(false) };
+        let Some(frame) = self.line.next_frame(limit)? else {
+            if self.is_member() {
+                self.line.reassure(around.now_ms);
+            }
+            if self.exchanges().any(|(_, exchange)| exchange.puller().is_pulling()) {
+                self.line.expect_more(around.now_ms);
+            }
+            return Ok(false);
+        };
         match frame {
             Frame::Hello { instance, wall_secs, tags } if tags.len() <= limits::COLLECTIONS => {
                 let clock_offset_secs =
@@ -267,8 +234,9 @@ impl Connection {
                 });
                 self.match_collections(around);
             }
-            Frame::Ping if self.is_member() => Frame::Pong.append_to(&mut self.outbox),
-            Frame::Ping | Frame::Pong => {}
+            Frame::Ping if self.is_member() => self.line.send(&Frame::Pong),
+            Frame::Ping => {}
+            Frame::Pong => self.line.take_pong(around.now_ms),
             Frame::Goodbye(error) => self.ending = Some(Err(peers_reason(&error))),
             Frame::Redeem(secret) => self.redeem(&secret, around.held)?,
             Frame::Channel(peer_index, message) => {
@@ -296,7 +264,7 @@ impl Connection {
                     root: certificate.root().der().to_vec().into(),
                     certificate: certificate.bytes().to_vec().into(),
                 };
-                welcome.append_to(&mut self.outbox);
+                self.line.send(&welcome);
                 self.ending = Some(Ok(()));
                 return Ok(());
             }
@@ -328,7 +296,7 @@ impl Connection {
                 self.open(index, &certificate, as_client, around)?
             }
             (ChannelState::Replica(exchange), message) => {
-                exchange.receive(held, message, self.pace, around.others[index])?;
+                exchange.receive(held, message, around.others[index])?;
                 self.report_progress(index, around);
             }
             (ChannelState::Client { .. }, Message::KnownRevocations(known)) => {
@@ -455,7 +423,7 @@ impl Connection {
     fn close_channel(&mut self, index: usize, error: Error, around: &mut Surroundings) {
         if let Some(channel) = self.channels.get_mut(&index) {
             let old = std::mem::replace(&mut channel.state, ChannelState::Refused(error.clone()));
-            end_channel(old, self.info.peer, Some(&error), &mut around.held[index], around.outputs);
+            old.end(self.info.peer, Some(&error), &mut around.held[index], around.outputs);
         }
         if self.channels.values().all(|channel| matches!(channel.state, ChannelState::Refused(_))) {
             self.ending.get_or_insert(Err(error));
@@ -465,21 +433,21 @@ impl Connection {
     /// Ends the connection for a fault on either side, and tells the peer.
     pub(super) fn fail(&mut self, error: Error) {
         if self.ending.is_none() {
-            Frame::Goodbye(error.clone()).append_to(&mut self.outbox);
+            self.line.send(&Frame::Goodbye(error.clone()));
             // What is bad input from a peer is a failure of the sync to whoever started it.
             self.ending = Some(Err(if error.kind() == ErrorKind::Invalid {
                 Error::failed(error)
             } else {
                 error
             }));
-            self.deframer = Deframer::default();
+            self.line.drop_input();
         }
     }
 
     /// Ends the connection without sending what is queued, as for a peer that does not read.
     pub(super) fn abandon(&mut self, error: Error) {
         self.fail(error);
-        self.outbox = Vec::new();
+        self.line.drop_output();
     }
 
     /// Ends every exchange.
@@ -489,7 +457,7 @@ impl Connection {
             let reason = error.clone().unwrap_or_else(Self::closed_early);
             if !matches!(channel.state, ChannelState::Refused(_)) {
                 let old = std::mem::replace(&mut channel.state, ChannelState::Refused(reason));
-                end_channel(old, self.info.peer, error.as_ref(), &mut held[*index], outputs);
+                old.end(self.info.peer, error.as_ref(), &mut held[*index], outputs);
             }
         }
     }
@@ -498,15 +466,14 @@ impl Connection {
     pub(super) fn transmit(&mut self, around: &mut Surroundings) -> Result<Vec<u8>> {
         let indexes: Vec<usize> = self.channels.keys().copied().collect();
         let mut progressed = self.ending.is_none();
-        while std::mem::take(&mut progressed) && self.outbox.len() < self.pace.sizes.piece {
+        while std::mem::take(&mut progressed) && !self.line.is_full() {
             for &index in &indexes {
-                let pace = self.pace;
+                let pace = self.line.pace();
                 let Some(exchange) = self.exchange_mut(index) else { continue };
                 if let Some(message) =
                     exchange.poll(&mut around.held[index], pace, around.others[index])?
                 {
-                    self.send(index, message);
-                    self.liveness.note_sent(around.now_ms);
+                    self.line.send_measured(&Frame::Channel(index as u16, message), around.now_ms);
                     progressed = true;
                 } else if let Some(error) = exchange.due_refusal(&around.held[index]) {
                     self.refuse(index, error, None, around);
@@ -514,12 +481,12 @@ impl Connection {
                 self.report_progress(index, around);
             }
         }
-        self.sent_bytes += self.outbox.len() as u64;
-        Ok(std::mem::take(&mut self.outbox))
+        Ok(self.line.take_outbox(around.now_ms))
     }
 
     fn report_progress(&mut self, index: usize, around: &mut Surroundings) {
-        let long_bytes = LONG_TRANSFER_PIECES * self.pace.sizes.piece as u64;
+        let is_slow = self.brings_slowly(index) || self.line.sends_slowly();
+        let long_bytes = if is_slow { LONG_TRANSFER_BYTES.0 } else { LONG_TRANSFER_BYTES.1 };
         if let Some(Transferred { is_sending: sending, done, total }) =
             self.exchange_mut(index).and_then(Exchange::take_progress)
             && total >= long_bytes
@@ -531,19 +498,18 @@ impl Connection {
 
     /// When [`tick`](Self::tick) next has something to do.
     pub(super) fn next_tick_ms(&self) -> u64 {
-        let patience = self.pace.patience_ms;
         if self.ending.is_some() {
             u64::MAX
         } else if self.is_member() {
-            self.liveness.due_ms(patience, self.info.is_dialer)
+            self.line.liveness_due_ms()
         } else {
-            self.opened_ms + HANDSHAKE_PATIENCES * patience
+            self.line.handshake_due_ms()
         }
     }
 
-    pub(super) fn tick(&mut self, now_ms: u64) {
-        if now_ms < self.next_tick_ms() {
-            return;
+    pub(super) fn tick(&mut self, around: &mut Surroundings) -> Result<()> {
+        if around.now_ms < self.next_tick_ms() {
+            return Ok(());
         }
         if !self.is_member() {
             let shares_nothing = self.greeting.is_some() && self.channels.is_empty();
@@ -552,44 +518,20 @@ impl Connection {
             } else {
                 Error::failed("the handshake timed out")
             });
-            return;
+            return Ok(());
         }
-        match self.liveness.advance(now_ms, self.pace.patience_ms) {
-            Due::Ping => Frame::Ping.append_to(&mut self.outbox),
-            Due::GiveUp => self.abandon(Error::failed("the peer stopped answering")),
-            Due::Nothing => {}
-        }
-    }
-}
-
-impl ChannelState {
-    fn certificate(&self) -> Option<&Certificate> {
-        match self {
-            Self::Replica(exchange) => Some(exchange.certificate()),
-            Self::Client { certificate, .. } => Some(certificate),
-            Self::Greeted | Self::Refused(_) => None,
-        }
-    }
-}
-
-fn end_channel(
-    state: ChannelState,
-    device: DeviceId,
-    error: Option<&Error>,
-    held: &mut Held,
-    outputs: &mut Vec<Output>,
-) {
-    match state {
-        ChannelState::Replica(exchange) => {
-            if let Err(error) = exchange.end(held) {
-                tracing::warn!(%error, "could not keep the progress of a cut sync");
+        match self.line.advance(around.now_ms) {
+            Due::Ping => {}
+            // The contact may be over, and the process may be ended before the link is given up.
+            Due::Suspect => {
+                for (&index, channel) in &mut self.channels {
+                    if let ChannelState::Replica(exchange) = &mut channel.state {
+                        exchange.keep_progress(&mut around.held[index])?;
+                    }
+                }
             }
+            Due::GiveUp => self.abandon(Error::failed("the peer stopped answering")),
         }
-        ChannelState::Greeted if error.is_some() => {}
-        _ => return,
+        Ok(())
     }
-    outputs.push(Output::Event(
-        held.replica.id(),
-        Event::Disconnected { device, error: error.cloned() },
-    ));
 }

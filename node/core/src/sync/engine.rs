@@ -19,6 +19,8 @@ use crate::{Cause, Error, Event, Host, Replica, Result, limits};
 const HOUSEKEEPING_MS: u64 = 60_000;
 /// A pull waits for another exchange's for at most this many times its link's patience.
 const HELD_BACK_PATIENCES: u64 = 15;
+/// Or this many times that for a snapshot, since trying costs the start of a second one.
+const SNAPSHOT_WAITS: u64 = 4;
 
 /// The driver gives the engine everything that happens, and after each such call:
 ///
@@ -207,7 +209,7 @@ impl Engine {
     /// Starts the handshake on a new stream.
     pub fn connect(&mut self, info: ConnectionInfo) -> ConnectionId {
         let id = ConnectionId(self.fresh_id());
-        self.connections.insert(id, Connection::new(info, self.host.elapsed_ms()));
+        self.connections.insert(id, Connection::new(info, &*self.host));
         let (instance, device) = (self.instance, self.device);
         self.on(id, |connection, around| {
             connection.greet(instance, device, around);
@@ -332,10 +334,7 @@ impl Engine {
             self.recheck_certificates();
         }
         for id in self.connection_ids() {
-            self.on(id, |connection, _| {
-                connection.tick(now_ms);
-                Ok(())
-            });
+            self.on(id, Connection::tick);
         }
         self.spread_news();
     }
@@ -369,20 +368,25 @@ impl Engine {
     fn other_exchanges(&self, id: ConnectionId, index: usize) -> OtherExchanges {
         let mut others = OtherExchanges::default();
         let Some(own) = self.connections.get(&id) else { return others };
-        others.longest_wait_ms = HELD_BACK_PATIENCES * own.pace().patience_ms;
+        others.longest_wait_ms = HELD_BACK_PATIENCES * own.line().patience_ms();
         for (_, other) in self.connections.iter().filter(|(other, _)| **other != id) {
-            let Some(exchange) = other.exchange(index).filter(|_| !other.is_suspect()) else {
+            let Some(exchange) = other.exchange(index).filter(|_| !other.line().is_suspect())
+            else {
                 continue;
             };
+            let is_slow = other.brings_slowly(index);
             let lively_until_ms = exchange
                 .puller()
-                .lively_until_ms()
-                .filter(|_| own.info().is_slow || !other.info().is_slow);
+                .lively_until_ms(is_slow)
+                .filter(|_| own.brings_slowly(index) || !is_slow);
             others.pull_from_ms = others.pull_from_ms.max(lively_until_ms.unwrap_or(0));
             others.snapshot_taken |= exchange.puller().receives_snapshot()
                 && lively_until_ms > Some(self.host.elapsed_ms());
             others.has_faster_twin |=
                 own.info().is_slow && !other.info().is_slow && other.info().peer == own.info().peer;
+        }
+        if others.snapshot_taken {
+            others.longest_wait_ms *= SNAPSHOT_WAITS;
         }
         others
     }

@@ -11,7 +11,7 @@ use super::sender::Sending;
 use crate::log::ids::{Commit, Head, ShortHash};
 use crate::news::News;
 use crate::recovery::{Stakes, standoff_error};
-use crate::transfer::{Held, SnapshotStep, revocation_lists, take_revocations};
+use crate::transfer::{Held, Route, Sender, SnapshotStep, revocation_lists, take_revocations};
 use crate::wire::message::{Message, Piece, out_of_turn, reach_among, reach_tag};
 use crate::wire::summary::Summary;
 use crate::{Error, Level, Replica, Result, limits};
@@ -109,7 +109,13 @@ impl Exchange {
     /// Keeps what a later exchange can go on with.
     pub(super) fn end(self, held: &mut Held) -> Result<()> {
         let noted = self.note_shared(held);
+        self.sending.end(held);
         self.puller.end(held).and(noted)
+    }
+
+    /// Saves the part of a parcel that has arrived.
+    pub(super) fn keep_progress(&mut self, held: &mut Held) -> Result<()> {
+        self.puller.keep_progress(held)
     }
 
     pub(super) fn note_shared(&self, held: &mut Held) -> Result<()> {
@@ -121,7 +127,6 @@ impl Exchange {
         &mut self,
         held: &mut Held,
         message: Message,
-        pace: Pace,
         others: OtherExchanges,
     ) -> Result<()> {
         if self.refusal.is_some() {
@@ -148,12 +153,15 @@ impl Exchange {
                 self.replies.push_back(Message::Done)
             }
             Message::Pull(pull) => {
-                self.snapshots += u64::from(self.sending.answer(held, peer?, pull)?)
+                let peer = (peer?, self.both_mend(&held.replica));
+                self.snapshots += u64::from(self.sending.answer(held, peer, pull)?)
             }
-            Message::Piece(piece) => self.take_piece(held, piece, peer?.commit, (pace, others))?,
+            Message::Piece(piece) => self.take_piece(held, piece, peer?.commit, others)?,
+            Message::Compare(question) => self.sending.compare(&question)?,
+            Message::Compared(to_cut) => self.replies.extend(self.puller.take_turn(held, &to_cut)?),
             Message::Stop => self.replies.extend(self.sending.stop_answering()),
             Message::Done => {
-                self.puller.take_done(held)?;
+                self.puller.take_done(held, self.certificate.device())?;
                 finish_upgrade(held, &peer?.commit)?;
             }
             Message::Flush(round) => self.convergence.take_flush(round, peer?),
@@ -198,10 +206,15 @@ impl Exchange {
         held: &mut Held,
         piece: Piece,
         commit: Commit,
-        link: (Pace, OtherExchanges),
+        others: OtherExchanges,
     ) -> Result<()> {
         let (done, total) = piece.progress;
-        let delivery = self.puller.take(held, piece, (&self.certificate, &commit), link)?;
+        let route = Route::Exchange {
+            may_send_snapshot: !others.snapshot_taken,
+            mends: self.both_mend(&held.replica),
+        };
+        let sender = Sender { certificate: &self.certificate, commit: &commit, route };
+        let delivery = self.puller.take(held, piece, sender)?;
         match delivery.snapshot {
             Some(SnapshotStep::HeldOut(stakes)) => self.hold_out(&held.replica, stakes),
             Some(SnapshotStep::Switched) => self.snapshots += 1,
@@ -229,6 +242,11 @@ impl Exchange {
 
     fn peer_reach(&self) -> Level {
         self.peer.as_ref().map_or(Level::ONE, |peer| peer.reach)
+    }
+
+    /// Whether both builds can mend a snapshot of several commits.
+    fn both_mend(&self, replica: &Replica) -> bool {
+        self.peer_reach().min(replica.host().reach()) >= Level::TWO
     }
 
     /// Whether the peer's build could not read this replica's last block.
@@ -292,6 +310,9 @@ impl Exchange {
         if is_left_behind && let Some(done) = self.sending.stop() {
             return Ok(Some(done));
         }
+        if self.sending.is_pushing() && !pace.has_room {
+            return Ok(None);
+        }
         if self.sending.is_pushing()
             && let Some(piece) = self.next_bulk(held, pace)?
         {
@@ -300,7 +321,7 @@ impl Exchange {
         if let Some(summary) = self.announce(&held.replica) {
             return Ok(Some(summary));
         }
-        if let Some(request) = self.request(held, pace, others)? {
+        if let Some(request) = self.request(held, others)? {
             return Ok(Some(request));
         }
         // A wait for the two to hold the same must end in the refusal, which says why they cannot.
@@ -336,12 +357,7 @@ impl Exchange {
     }
 
     /// Asks for what the peer's summary shows this replica to lack: revocations, then all else.
-    fn request(
-        &mut self,
-        held: &Held,
-        pace: Pace,
-        others: OtherExchanges,
-    ) -> Result<Option<Message>> {
+    fn request(&mut self, held: &Held, others: OtherExchanges) -> Result<Option<Message>> {
         let (Some(peer), Some((own, _)), Revocations::Fetched(asked)) =
             (&self.peer, &self.announced, self.revocations)
         else {
@@ -351,7 +367,7 @@ impl Exchange {
             self.revocations = Revocations::Awaited(peer.summary.revocations);
             return Ok(Some(Message::KnownRevocations(held.replica.revoked().ids())));
         }
-        self.puller.poll(held, (&peer.summary, peer.versions(held)), pace, others)
+        self.puller.poll(held, (&peer.summary, peer.versions(held)), others)
     }
 
     fn next_flush(&mut self, replica: &Replica) -> Result<Option<Message>> {

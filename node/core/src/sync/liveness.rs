@@ -19,7 +19,7 @@ pub(super) enum Liveness {
 /// What to do when the time is up.
 pub(super) enum Due {
     Ping,
-    Nothing,
+    Suspect,
     GiveUp,
 }
 
@@ -53,7 +53,7 @@ impl Liveness {
             Self::Heard(_) | Self::Unanswered(_) => {
                 (Self::Pinged(now_ms.saturating_sub(patience_ms)), Due::Ping)
             }
-            Self::Pinged(since) => (Self::Suspect(since), Due::Nothing),
+            Self::Pinged(since) => (Self::Suspect(since), Due::Suspect),
             suspect @ Self::Suspect(_) => (suspect, Due::GiveUp),
         };
         due

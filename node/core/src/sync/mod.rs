@@ -7,10 +7,14 @@
 //! The [`Engine`] has a *connection* for each byte stream. That has a *channel* for each collection that
 //! both ends hold, and between two replicas a channel carries an *exchange*.
 
+mod channel;
 mod connection;
 mod convergence;
 mod engine;
 mod exchange;
+mod gauge;
+mod inflow;
+mod line;
 mod liveness;
 mod output;
 mod pace;

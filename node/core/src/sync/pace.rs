@@ -1,23 +1,18 @@
-//! How fast an exchange expects its link to be, and how it takes turns with the replica's others.
+//! How much an exchange may send, and how it takes turns with the replica's others.
 
 use crate::transfer::Sizes;
 
-/// What a link can be expected to do.
+/// The least time for which a peer may stay silent, on a link that is said to be fast or slow.
+pub(super) const FAST_PATIENCE_MS: u64 = 2_000;
+pub(super) const SLOW_PATIENCE_MS: u64 = 8_000;
+pub(super) const LONGEST_PATIENCE_MS: u64 = 30_000;
+
+/// What a link can take just now.
 #[derive(Clone, Copy, Debug)]
 pub(super) struct Pace {
     pub sizes: Sizes,
-    /// A pull holds back the replica's other exchanges while it brings this much in each period.
-    pub lively_bytes: usize,
-    pub lively_ms: u64,
-    /// How long a peer may stay silent after a message before it is asked for a sign of life.
-    pub patience_ms: u64,
-}
-
-impl Pace {
-    pub(super) const FAST: Self =
-        Self { sizes: Sizes::FAST, lively_bytes: 64 << 10, lively_ms: 1_000, patience_ms: 2_000 };
-    pub(super) const SLOW: Self =
-        Self { sizes: Sizes::SLOW, lively_bytes: 4 << 10, lively_ms: 3_000, patience_ms: 8_000 };
+    /// Without it, pieces wait until the peer has answered for more of what was sent.
+    pub has_room: bool,
 }
 
 /// What the engine tells an exchange about the replica's other ones.

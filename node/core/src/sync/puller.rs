@@ -2,12 +2,13 @@
 
 use std::collections::BTreeSet;
 
-use bayou_certs::Certificate;
+use bayou_certs::DeviceId;
 
-use super::pace::{OtherExchanges, Pace};
+use super::inflow::Inflow;
+use super::pace::{FAST_PATIENCE_MS, OtherExchanges};
 use crate::Result;
-use crate::log::ids::{Commit, LogId};
-use crate::transfer::{Delivery, Held, Inbox, Route, Sender, SnapshotStep, resuming_pull};
+use crate::log::ids::LogId;
+use crate::transfer::{Delivery, Held, Inbox, Sender, Turn, forget_partials_from, resuming_pull};
 use crate::wire::message::{Message, Piece, out_of_turn};
 use crate::wire::summary::Summary;
 
@@ -23,7 +24,7 @@ pub(super) struct Puller {
     wants_whole_runs: bool,
     /// Logs of which the peer has another version, so the next pull asks for all of their runs.
     forked: BTreeSet<LogId>,
-    receives_snapshot: bool,
+    inflow: Inflow,
     inbox: Inbox,
 }
 
@@ -34,7 +35,7 @@ enum PullState {
     /// A pull is wanted, and held back for another exchange's.
     Waiting { since_ms: u64 },
     /// It holds back the other exchanges for as long as it keeps bringing enough.
-    Pulling { lively_until_ms: u64, bytes: usize },
+    Pulling { since_ms: u64 },
     /// `Stop` was sent, and `Done` has not come.
     Stopping,
 }
@@ -59,22 +60,24 @@ impl Puller {
     }
 
     pub(super) fn receives_snapshot(&self) -> bool {
-        self.receives_snapshot
+        self.inbox.receives_snapshot()
+    }
+
+    /// Whether the link has been seen to be slow.
+    pub(super) fn has_lagged(&self) -> bool {
+        self.inflow.has_lagged()
     }
 
     /// Until when this pull holds back the others.
-    pub(super) fn lively_until_ms(&self) -> Option<u64> {
-        if let PullState::Pulling { lively_until_ms, .. } = self.state {
-            Some(lively_until_ms)
-        } else {
-            None
-        }
+    pub(super) fn lively_until_ms(&self, is_slow: bool) -> Option<u64> {
+        matches!(self.state, PullState::Pulling { .. })
+            .then(|| self.inflow.lively_until_ms(is_slow))
     }
 
     /// When the pull that is held back may start. A slow link gives a fast one the first try.
     pub(super) fn next_pull_ms(&self, others: OtherExchanges) -> Option<u64> {
         let PullState::Waiting { since_ms } = self.state else { return None };
-        let head_start = if others.has_faster_twin { Pace::FAST.patience_ms } else { 0 };
+        let head_start = if others.has_faster_twin { FAST_PATIENCE_MS } else { 0 };
         Some(others.pull_from_ms.min(since_ms + others.longest_wait_ms).max(since_ms + head_start))
     }
 
@@ -87,7 +90,6 @@ impl Puller {
         &mut self,
         held: &Held,
         (peer, versions): (&Summary, Versions),
-        pace: Pace,
         others: OtherExchanges,
     ) -> Result<Option<Message>> {
         let (replica, now_ms) = (&held.replica, held.replica.host().elapsed_ms());
@@ -120,29 +122,22 @@ impl Puller {
             return Ok(None);
         }
         self.compared = Some(versions);
-        self.state = PullState::Pulling { lively_until_ms: now_ms + pace.lively_ms, bytes: 0 };
+        self.state = PullState::Pulling { since_ms: now_ms };
+        self.inflow.begin(now_ms);
         let mut pull = resuming_pull(replica)?;
         (pull.wants, pull.whole_runs) = (wants, self.wants_whole_runs);
         Ok(Some(Message::Pull(pull)))
     }
 
-    /// Takes a piece, pulled or pushed, from a peer at `commit`.
+    /// Takes a piece, pulled or pushed.
     pub(super) fn take(
         &mut self,
         held: &mut Held,
         piece: Piece,
-        (certificate, commit): (&Certificate, &Commit),
-        (pace, others): (Pace, OtherExchanges),
+        sender: Sender,
     ) -> Result<Delivery> {
-        let route = Route::Exchange {
-            may_begin_snapshot: !others.snapshot_taken,
-            may_continue_snapshot: self.receives_snapshot,
-        };
         let piece_bytes = piece.bytes.len();
-        let delivery = self.inbox.take(held, piece, Sender { certificate, commit, route })?;
-        if let Some(step) = delivery.snapshot {
-            self.receives_snapshot = step == SnapshotStep::Continued;
-        }
+        let delivery = self.inbox.take(held, piece, sender)?;
         // Each of these changes what the next pull asks for, so it is worth making.
         let known = (self.wants_whole_runs, self.forked.len());
         self.wants_whole_runs |= delivery.wants_whole_runs;
@@ -150,18 +145,31 @@ impl Puller {
         if known != (self.wants_whole_runs, self.forked.len()) {
             self.compared = None;
         }
-        if let PullState::Pulling { lively_until_ms, bytes } = &mut self.state {
-            *bytes += piece_bytes.max(delivery.plain_bytes);
-            if *bytes >= pace.lively_bytes {
-                (*bytes, *lively_until_ms) = (0, held.replica.host().elapsed_ms() + pace.lively_ms);
-            }
+        if self.is_pulling() {
+            let bytes = piece_bytes.max(delivery.plain_bytes);
+            self.inflow.add(bytes, held.replica.host().elapsed_ms());
         }
         Ok(delivery)
     }
 
+    /// Takes the answer to a comparison, and gives the next one, or the end of the pull.
+    pub(super) fn take_turn(&mut self, held: &mut Held, to_cut: &[u32]) -> Result<Option<Message>> {
+        match self.state {
+            PullState::Pulling { .. } => {}
+            PullState::Stopping => return Ok(None),
+            PullState::Idle | PullState::Waiting { .. } => return Err(out_of_turn()),
+        }
+        // An answer is progress, however few bytes it takes.
+        self.inflow.begin(held.replica.host().elapsed_ms());
+        Ok(match self.inbox.take_turn(&mut held.replica, to_cut)? {
+            Turn::Ask(question) => Some(Message::Compare(question)),
+            Turn::Stop => self.stop(),
+        })
+    }
+
     /// The message that ends the pull early, unless there is none to end.
     pub(super) fn stop(&mut self) -> Option<Message> {
-        self.lively_until_ms()?;
+        let PullState::Pulling { .. } = self.state else { return None };
         self.state = PullState::Stopping;
         Some(Message::Stop)
     }
@@ -171,13 +179,21 @@ impl Puller {
         self.state = PullState::Idle;
     }
 
-    pub(super) fn take_done(&mut self, held: &mut Held) -> Result<()> {
+    pub(super) fn take_done(&mut self, held: &mut Held, peer: DeviceId) -> Result<()> {
         if !self.is_pulling() {
             return Err(out_of_turn());
         }
-        self.state = PullState::Idle;
-        let is_cut_short = std::mem::take(&mut self.receives_snapshot);
-        self.wind_up(held, is_cut_short)
+        if let PullState::Pulling { since_ms } = std::mem::take(&mut self.state) {
+            self.inflow.end(held.replica.host().elapsed_ms() - since_ms);
+            forget_partials_from(&mut held.replica, peer)?;
+        }
+        let is_cut_short = self.inbox.end_snapshot();
+        self.wind_up(held, is_cut_short)?;
+        held.replica.drop_passed_snapshot()
+    }
+
+    pub(super) fn keep_progress(&mut self, held: &mut Held) -> Result<()> {
+        self.inbox.keep(&mut held.replica)
     }
 
     /// Keeps what a later exchange can go on with.

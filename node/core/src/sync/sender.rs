@@ -2,6 +2,7 @@
 
 use super::pace::Pace;
 use crate::news::News;
+use crate::ranges::Question;
 use crate::transfer::{Held, NO_HEIGHTS, Outgoing};
 use crate::wire::message::{Message, Pull};
 use crate::wire::summary::Summary;
@@ -15,10 +16,21 @@ pub(super) struct Sending {
 }
 
 impl Sending {
-    /// Says whether the answer has a snapshot.
-    pub(super) fn answer(&mut self, held: &mut Held, peer: &Summary, pull: Pull) -> Result<bool> {
+    /// Takes the peer's summary, and whether it mends. Says whether the answer has a snapshot.
+    pub(super) fn answer(
+        &mut self,
+        held: &mut Held,
+        peer: (&Summary, bool),
+        pull: Pull,
+    ) -> Result<bool> {
         let outgoing = Outgoing::answer(held, peer, pull, limits::LIST_ITEMS)?;
         Ok(self.outgoing.insert(outgoing).has_snapshot())
+    }
+
+    /// A question may cross the `Done` that ended its answer.
+    pub(super) fn compare(&mut self, question: &Question) -> Result<()> {
+        let answer = self.outgoing.as_mut().filter(|outgoing| outgoing.was_pulled);
+        answer.map_or(Ok(()), |answer| answer.compare(question))
     }
 
     pub(super) fn is_pushing(&self) -> bool {
@@ -67,8 +79,21 @@ impl Sending {
         pace: Pace,
         reach: Level,
     ) -> Result<Option<Message>> {
-        let Some(outgoing) = &mut self.outgoing else { return Ok(None) };
+        let Some(outgoing) = self.outgoing.as_mut().filter(|_| pace.has_room) else {
+            return Ok(None);
+        };
         outgoing.limit_to(reach);
-        Ok(outgoing.next_piece(held, pace.sizes)?.map(Message::Piece).or_else(|| self.stop()))
+        Ok(match outgoing.next_piece(held, pace.sizes)? {
+            Some(piece) => Some(Message::Piece(piece)),
+            None if outgoing.has_snapshot() => outgoing.end_turn().map(Message::Compared),
+            None => {
+                held.was_answer_cut &= !outgoing.was_pulled;
+                self.stop()
+            }
+        })
+    }
+
+    pub(super) fn end(&self, held: &mut Held) {
+        held.was_answer_cut |= self.outgoing.as_ref().is_some_and(|outgoing| outgoing.was_pulled);
     }
 }

@@ -50,7 +50,7 @@ fn peer(replica: &Replica, connection: &Connection, index: usize) -> Result<Opti
         let committed = now.state.committed().reach_of(tip.log)?;
         behind += tip.seq.saturating_sub(committed.max(reach.get(&tip.log).copied().unwrap_or(0)));
     }
-    let (info, (sent_bytes, received_bytes)) = (connection.info(), connection.bytes_moved());
+    let (info, (sent_bytes, received_bytes)) = (connection.info(), connection.line().bytes_moved());
     Ok(Some(Peer {
         device: info.peer,
         name: connection

@@ -21,7 +21,7 @@ impl Syncing {
             connection,
             index,
             snapshots_before: None,
-            bytes_before: open.map_or((0, 0), Connection::bytes_moved),
+            bytes_before: open.map_or((0, 0), |open| open.line().bytes_moved()),
         }
     }
 
@@ -32,7 +32,7 @@ impl Syncing {
         converged: &mut BTreeMap<(ConnectionId, usize), Option<Result<()>>>,
     ) -> Option<Result<SyncReport>> {
         let Some(connection) = connection else { return Some(Err(Connection::closed_early())) };
-        let (sent, received) = connection.bytes_moved();
+        let (sent, received) = connection.line().bytes_moved();
         let (sent_bytes, received_bytes) =
             (sent - self.bytes_before.0, received - self.bytes_before.1);
         if connection.exchange(self.index).is_none() {

@@ -1,7 +1,7 @@
 //! One simulated machine's clocks, randomness and log markers.
 
 use std::collections::BTreeMap;
-use std::sync::atomic::{AtomicI64, AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::{AtomicI64, AtomicU64, AtomicUsize, Ordering::Relaxed};
 use std::sync::{Arc, Mutex};
 
 use bayou_certs::{CollectionId, DeviceKey};
@@ -19,6 +19,7 @@ pub(crate) struct SimulatedHost {
     pub backups: Mutex<Vec<MemoryDisk>>,
     /// Set this before a start, to play an older build.
     pub reach: Mutex<Level>,
+    pub least_parcel_bytes: AtomicUsize,
     random: Mutex<fastrand::Rng>,
 }
 
@@ -30,6 +31,7 @@ impl SimulatedHost {
             markers: Mutex::default(),
             backups: Mutex::default(),
             reach: Mutex::new(Level::NEWEST),
+            least_parcel_bytes: crate::limits::LEAST_PARCEL_BYTES.into(),
             random: Mutex::new(random),
         }
     }
@@ -69,6 +71,10 @@ impl Host for SimulatedHost {
 
     fn reach(&self) -> Level {
         *self.reach.lock().unwrap()
+    }
+
+    fn least_parcel_bytes(&self) -> usize {
+        self.least_parcel_bytes.load(Relaxed)
     }
 
     fn keep_backup(

@@ -11,6 +11,7 @@ mod model;
 mod promises;
 mod replay;
 mod simulator;
+pub(crate) mod visits;
 mod wires;
 mod world;
 

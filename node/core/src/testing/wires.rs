@@ -19,12 +19,29 @@ pub struct Line {
     pub bytes_per_second: u64,
     /// Cuts the wire once this many frames have crossed it, in both directions together.
     pub frames: Option<usize>,
+    /// Likewise, after this many bytes.
+    pub bytes: Option<usize>,
+    /// What a sender can hand over before it has to wait, as to a socket.
+    pub buffer_bytes: u64,
+    /// Whether the nodes are told that it is slow.
+    pub is_slow: bool,
 }
 
 impl Line {
-    pub const LAN: Self = Self { latency_us: 1_000, bytes_per_second: 100_000_000, frames: None };
+    pub const LAN: Self = Self {
+        latency_us: 1_000,
+        bytes_per_second: 100_000_000,
+        frames: None,
+        bytes: None,
+        buffer_bytes: 0,
+        is_slow: false,
+    };
     pub const BLUETOOTH: Self =
-        Self { latency_us: 100_000, bytes_per_second: 22_000, frames: None };
+        Self { latency_us: 100_000, bytes_per_second: 22_000, is_slow: true, ..Self::LAN };
+
+    fn time_for(&self, bytes: u64) -> u64 {
+        bytes * 1_000_000 / self.bytes_per_second
+    }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -48,7 +65,7 @@ impl World {
         let mut attach = |node: usize, peer: usize| {
             let link = ConnectionInfo {
                 is_dialer: node == dialer,
-                is_slow: line.bytes_per_second < 100_000,
+                is_slow: line.is_slow,
                 ..link_from(self.device(peer))
             };
             (node, self.nodes[node].engine.as_mut().expect("the node is up").connect(link))
@@ -139,14 +156,19 @@ impl World {
         self.clock_us.fetch_max(next.key().0, Relaxed);
         match next.remove_entry() {
             (_, Happening::Arrival(wire, _, None)) => self.cut(wire),
-            ((at_us, _), Happening::Arrival(wire, end, Some(bytes))) => {
+            ((at_us, _), Happening::Arrival(wire, end, Some(mut bytes))) => {
                 let Some(ends) = self.wires.get_mut(&wire) else { return true };
                 let (node, connection) = ends.ends[end];
                 if self.nodes[node].engine.is_none() {
                     return true;
                 }
                 ends.line.frames = ends.line.frames.map(|left| left.saturating_sub(1));
-                let is_last = ends.line.frames == Some(0);
+                if let Some(left) = &mut ends.line.bytes {
+                    bytes.truncate(*left);
+                    *left -= bytes.len();
+                }
+                self.arrived_bytes += bytes.len() as u64;
+                let is_last = [ends.line.frames, ends.line.bytes].contains(&Some(0));
                 self.last_arrival_us = at_us;
                 self.with_engine(node, |engine, _| engine.receive(connection, &bytes));
                 if is_last {
@@ -199,29 +221,40 @@ impl World {
         let now_us = self.now_us();
         let ends = self.wires.get_mut(&wire)?;
         let (end, line) = (usize::from(ends.ends[0].0 != node), ends.line);
-        if ends.busy_until_us[end] > now_us {
-            return Some(ends.busy_until_us[end]);
+        let (busy_until_us, buffer_us) =
+            (ends.busy_until_us[end], line.time_for(line.buffer_bytes));
+        if busy_until_us == u64::MAX {
+            return None;
         }
+        if busy_until_us > now_us + buffer_us {
+            return Some(busy_until_us - buffer_us);
+        }
+        let start_us = now_us.max(busy_until_us);
         let bytes = match self.nodes[node].engine.as_mut()?.transmit(ends.ends[end].1) {
             Transmit::Idle => return None,
             Transmit::Bytes(bytes) => bytes,
             Transmit::Close(_) => {
                 ends.busy_until_us[end] = u64::MAX;
-                self.schedule(now_us + line.latency_us, Happening::Arrival(wire, 1 - end, None));
+                self.schedule(start_us + line.latency_us, Happening::Arrival(wire, 1 - end, None));
                 return None;
             }
         };
-        let sent_us = now_us + 1 + bytes.len() as u64 * 1_000_000 / line.bytes_per_second;
+        let sent_us = start_us + 1 + line.time_for(bytes.len() as u64);
         ends.busy_until_us[end] = sent_us;
         self.sent_bytes += bytes.len() as u64;
         self.recording
             .iter_mut()
             .filter(|_| end == 0)
             .for_each(|recording| recording.extend(&bytes));
-        for part in if line.frames.is_some() { frames_of(&bytes) } else { vec![bytes] } {
-            self.schedule(sent_us + line.latency_us, Happening::Arrival(wire, 1 - end, Some(part)));
+        // A second's worth at a time, so that a slow wire is never silent for long.
+        let packets = || bytes.chunks(line.bytes_per_second as usize).map(<[u8]>::to_vec).collect();
+        let mut crossed = 0;
+        for part in if line.frames.is_some() { frames_of(&bytes) } else { packets() } {
+            crossed += part.len() as u64;
+            let at_us = start_us + 1 + line.time_for(crossed) + line.latency_us;
+            self.schedule(at_us, Happening::Arrival(wire, 1 - end, Some(part)));
         }
-        Some(sent_us)
+        Some(sent_us.saturating_sub(buffer_us).max(now_us + 1))
     }
 
     fn schedule(&mut self, at_us: u64, happening: Happening) {

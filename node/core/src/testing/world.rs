@@ -54,6 +54,8 @@ pub struct World {
     pub listening: bool,
     /// All bytes put on wires.
     pub sent_bytes: u64,
+    /// Those of them that came out at the other end.
+    pub arrived_bytes: u64,
     pub(crate) nodes: Vec<Node>,
     pub(crate) random: fastrand::Rng,
     /// What the dialer of each wire sent, if this is set.
@@ -108,6 +110,7 @@ impl World {
             keys: is_encrypted.then(|| seeded_keys(seed)),
             listening: true,
             sent_bytes: 0,
+            arrived_bytes: 0,
             nodes: Vec::new(),
             random,
             recording: None,
@@ -146,6 +149,11 @@ impl World {
     /// Start the node afterwards.
     pub fn set_build(&mut self, node: usize, reach: Level) {
         *self.nodes[node].host.reach.lock().unwrap() = reach;
+    }
+
+    /// Small parcels make a little data take as many steps as much would. Connect afterwards.
+    pub fn set_least_parcel(&mut self, node: usize, bytes: usize) {
+        self.nodes[node].host.least_parcel_bytes.store(bytes, Relaxed);
     }
 
     pub fn new_key(&mut self) -> DeviceKey {

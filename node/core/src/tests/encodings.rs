@@ -9,6 +9,7 @@ use serde_bytes::{ByteBuf, Bytes};
 use crate::log::block::{Block, BlockEntry, Carried, MergedRow, RoleChange, Verdict};
 use crate::log::ids::{Commit, Head, LogId, Term};
 use crate::log::op::{Change, Check, Data, IndexSpec, Merge, Op, Redo, Update};
+use crate::ranges::{Holding, Patch, Question, Range};
 use crate::recovery::Stakes;
 use crate::staging::{Cells, Offer};
 use crate::wire::message::{
@@ -154,6 +155,13 @@ fn messages() -> Vec<Message> {
         Message::Answer(Ok(Answer::Offered(RunState::Held))),
         Message::Answer(Err(Error::failed("why"))),
         Message::Standoff(Stakes { shared: 1, lost: 2 }),
+        Message::Compare(Question {
+            salt: [1; 8],
+            ranges: [Holding::Skipped, Holding::Few([2; 4]), Holding::Many([3; 4])]
+                .map(|holding| Range { shared: 4, rest: bytes(5), holding })
+                .into(),
+        }),
+        Message::Compared(vec![1]),
     ]
 }
 
@@ -169,8 +177,9 @@ fn parcels() -> Vec<Parcel<'static>> {
             lineage: vec![bytes(2)],
             own_blocks: vec![(3, [4; 8])],
         }),
-        Parcel::Cells(Cells { commit: [1; 32], after: &[2], cells, is_last: true }),
+        Parcel::Cells(Cells { commit: [1; 32], after: &[2], cells: cells.clone(), is_last: true }),
         Parcel::Revocations(vec![bytes(1)]),
+        Parcel::Patches(vec![Patch { from: &[1], to: &[5], cells }]),
     ]
 }
 

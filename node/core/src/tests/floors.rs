@@ -25,6 +25,7 @@ const FLOORS: &[&[&str]] = &[
     &["event", "ticket", "write"],
     &["entry", "news", "status"],
     &["store"],
+    &["ranges"],
     &["revoked", "state"],
     &["pending", "staging"],
     &["chain"],

@@ -16,6 +16,7 @@ mod model;
 mod redo;
 mod standoffs;
 mod transfers;
+mod visits;
 mod writes;
 
 use serde_json::{Value, json};

@@ -14,6 +14,8 @@ const PINS: usize = 2;
 
 pub(crate) struct Held {
     pub replica: Replica,
+    /// Whether the last answer to a pull, of any peer, ended with its connection.
+    pub was_answer_cut: bool,
     /// Each with the time at which it ends.
     pins: Vec<(Arc<Moment>, u64)>,
     /// Grows when a pull is cut off, so that exchanges which had given up try again.
@@ -39,6 +41,7 @@ impl Held {
         Self {
             reported: (0, replica.revoked().fingerprint()),
             replica,
+            was_answer_cut: false,
             pins: Vec::new(),
             retries: 0,
             pinned_in: 0,

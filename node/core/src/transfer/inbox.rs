@@ -1,25 +1,23 @@
 //! Puts pieces together into parcels, keeps a cut one for later, and applies each to the replica.
 
 use bayou_certs::{Certificate, Revocation};
-use serde_bytes::ByteBuf;
+use serde_bytes::{ByteBuf, Bytes};
 
 use super::held::Held;
+use super::incoming::{Incoming, SnapshotStep, Turn, step_of};
+use super::partials::{self, Partial};
 use crate::log::block::{Block, Carried};
-use crate::log::ids::{Commit, LogId, ShortHash, short};
+use crate::log::ids::{Commit, LogId, short};
 use crate::log::run::Run;
-use crate::recovery::Stakes;
 use crate::replica::Staged;
-use crate::staging::Progress;
-use crate::store::names::local;
+use crate::staging::AS_OFFERED;
 use crate::wire::message::{Parcel, Piece, Pull};
 use crate::{Error, Replica, Result, codec, limits};
 
-/// Cut parcels kept on disk. One more pushes another out.
-const KEPT_PARTIALS: usize = 4;
-
 #[derive(Default)]
 pub(crate) struct Inbox {
-    partial: Option<(ShortHash, Vec<u8>)>,
+    partial: Option<Partial>,
+    snapshot: Option<Incoming>,
 }
 
 /// Who a piece comes from.
@@ -36,7 +34,7 @@ pub(crate) enum Route {
     /// A bundle cannot wait to hear from its reader, and begins at a commit that the reader has held.
     Bundle,
     /// There is room for one snapshot, and only the sender who offered it may add to it.
-    Exchange { may_begin_snapshot: bool, may_continue_snapshot: bool },
+    Exchange { may_send_snapshot: bool, mends: bool },
 }
 
 /// What a piece led to.
@@ -52,19 +50,25 @@ pub(crate) struct Delivery {
     pub snapshot: Option<SnapshotStep>,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum SnapshotStep {
-    Continued,
-    Switched,
-    /// The rest of it is of no use.
-    Declined,
-    /// That is because this replica holds out against the sender's chain.
-    HeldOut(Stakes),
-}
-
 impl Inbox {
     pub(crate) fn buffered_bytes(&self) -> usize {
-        self.partial.as_ref().map_or(0, |(_, bytes)| bytes.len())
+        self.partial.as_ref().map_or(0, |partial| partial.bytes.len())
+    }
+
+    pub(crate) fn receives_snapshot(&self) -> bool {
+        self.snapshot.is_some()
+    }
+
+    /// Says whether the sender left one unfinished.
+    pub(crate) fn end_snapshot(&mut self) -> bool {
+        self.snapshot.take().is_some()
+    }
+
+    /// Takes the sender's answer to a comparison.
+    pub(crate) fn take_turn(&mut self, replica: &mut Replica, to_cut: &[u32]) -> Result<Turn> {
+        self.snapshot
+            .as_mut()
+            .map_or(Ok(Turn::Stop), |snapshot| snapshot.take_turn(replica, to_cut))
     }
 
     pub(crate) fn take(
@@ -73,54 +77,69 @@ impl Inbox {
         piece: Piece,
         sender: Sender,
     ) -> Result<Delivery> {
-        let (offset, size) = (piece.offset as usize, piece.size as usize);
+        let (id, offset, size) = (piece.parcel, piece.offset as usize, piece.size as usize);
         limits::at_most("a parcel", size, limits::PARCEL_BYTES)?;
-        let mut stored = false;
-        let mut packed = match self.partial.take() {
-            Some((id, bytes)) if id == piece.parcel => bytes,
-            _ if offset == 0 => Vec::new(),
-            _ => {
-                stored = true;
-                let now = held.replica.moment()?;
-                now.local
-                    .get(&partial_key(&piece.parcel))?
-                    .map(|bytes| bytes.to_vec())
-                    .unwrap_or_default()
-            }
+        let mut partial = match self.partial.take() {
+            Some(partial) if partial.id == id => partial,
+            _ if offset == 0 => Partial::empty(id),
+            _ => Partial::load(&*held.replica.moment()?, id)?,
         };
-        if packed.len() < offset {
+        partial.from = (sender.route != Route::Bundle).then(|| sender.certificate.device());
+        if partial.bytes.len() < offset {
             return Ok(Delivery { is_stray: true, ..Delivery::default() });
         }
-        if stored {
-            // It is stored again if this transfer is cut too, and must not outlive a bad hash.
-            held.replica
-                .keep_progress(|records| records.remove(&partial_key(&piece.parcel)).map(drop))?;
-        }
-        packed.truncate(offset);
-        packed.extend(piece.bytes);
-        if packed.len() < size {
-            self.partial = Some((piece.parcel, packed));
+        partial.bytes.truncate(offset);
+        partial.bytes.extend(piece.bytes);
+        if partial.bytes.len() < size {
+            self.partial = Some(partial);
             return Ok(Delivery::default());
         }
-        if packed.len() > size || short(blake3::hash(&packed).as_bytes()) != piece.parcel {
+        let packed = partial.finish(&mut held.replica)?;
+        if packed.len() > size || short(blake3::hash(&packed).as_bytes()) != id {
             return Err(Error::invalid("a parcel does not match its hash"));
         }
         let plain = codec::unpack(&packed, limits::PARCEL_BYTES)?;
         drop(packed);
-        let delivery = apply(held, codec::decode(&plain, "parcel")?, sender)?;
+        let delivery = self.apply(held, codec::decode(&plain, "parcel")?, sender)?;
         Ok(Delivery { plain_bytes: plain.len(), ..delivery })
     }
 
-    /// Saves an unfinished parcel, for any later exchange or bundle to go on with.
+    /// Saves an unfinished parcel, for this or any later exchange or bundle to go on with.
     pub(crate) fn keep(&mut self, replica: &mut Replica) -> Result<()> {
-        let Some((id, bytes)) = self.partial.take() else { return Ok(()) };
-        replica.keep_progress(|records| {
-            let kept = records.prefixed(local::PARTIAL)?.map(|entry| Ok(entry?.key().to_vec()));
-            for key in kept.skip(KEPT_PARTIALS - 1).collect::<Result<Vec<_>>>()? {
-                records.remove(&key)?;
+        self.partial.take().map_or(Ok(()), |partial| partial.keep(replica))
+    }
+
+    fn apply(&mut self, held: &mut Held, parcel: Parcel, sender: Sender) -> Result<Delivery> {
+        let replica = &mut held.replica;
+        let offered = self.snapshot.as_ref().map(|snapshot| snapshot.commit);
+        let staged = match (parcel, sender.route, offered) {
+            (Parcel::Blocks(blocks), ..) => return take_blocks(held, &blocks, sender),
+            (Parcel::Runs(runs), ..) => return take_runs(held, &runs, sender),
+            (Parcel::Revocations(list), ..) => {
+                return take_revocations(replica, &list).map(|()| Delivery::default());
             }
-            records.put(&partial_key(&id), &bytes).map(drop)
-        })
+            (Parcel::Offer(offer), Route::Bundle, _) => replica.begin_snapshot(offer, false)?,
+            (_, Route::Exchange { may_send_snapshot: false, .. }, _) => Staged::Ignored,
+            (Parcel::Offer(offer), Route::Exchange { mends, .. }, _) => {
+                replica.begin_snapshot(offer, mends)?
+            }
+            (Parcel::Cells(cells), Route::Bundle, _) => replica.stage(&cells.commit, &cells)?,
+            (Parcel::Cells(cells), _, Some(commit))
+                if [commit, AS_OFFERED].contains(&cells.commit) =>
+            {
+                replica.stage(&commit, &cells)?
+            }
+            (Parcel::Patches(patches), Route::Exchange { .. }, Some(commit)) => {
+                replica.mend(&commit, &patches)?
+            }
+            (Parcel::Cells(_) | Parcel::Patches(_), ..) => Staged::Ignored,
+        };
+        match staged {
+            Staged::Begun(commit) => self.snapshot = Some(Incoming::of(commit)),
+            Staged::Taken => {}
+            _ => self.snapshot = None,
+        }
+        of_snapshot(staged)
     }
 }
 
@@ -128,40 +147,23 @@ impl Inbox {
 pub(crate) fn resuming_pull(replica: &Replica) -> Result<Pull> {
     let now = replica.moment()?;
     let mut pull = Pull { tentative_bytes: now.pending.backlog().bytes(), ..Pull::default() };
-    for partial in now.local.prefixed(local::PARTIAL)? {
-        let partial = partial?;
-        pull.partials
-            .extend(partial.key().last_chunk().map(|id| (*id, partial.value.len() as u32)));
-    }
-    pull.staged = now.staging.progress(&now.local)?.map(Progress::into_place);
+    pull.partials = partials::listed(&now)?;
+    let staged = now.arriving_snapshot()?;
+    pull.staged = staged.map(|progress| now.staging.place(&now.local, progress)).transpose()?;
     Ok(pull)
 }
 
-fn apply(held: &mut Held, parcel: Parcel, sender: Sender) -> Result<Delivery> {
-    let (replica, plain) = (&mut held.replica, Delivery::default());
-    match (parcel, sender.route) {
-        (Parcel::Blocks(blocks), _) => take_blocks(held, &blocks, sender),
-        (Parcel::Runs(runs), route) => {
-            let runs = runs
-                .iter()
-                .map(|run| Run::parse(replica.id(), run.to_vec()))
-                .collect::<Result<Vec<_>>>()?;
-            held.count_received(runs.iter().map(|run| run.len() as u64).sum());
-            if route != Route::Bundle
-                && may_follow_lost_commits(&held.replica, sender.commit, &runs)?
-            {
-                return Ok(plain);
-            }
-            Ok(Delivery { forked: held.replica.admit_runs(&runs, sender.certificate)?, ..plain })
-        }
-        (Parcel::Revocations(list), _) => take_revocations(replica, &list).map(|()| plain),
-        (Parcel::Offer(_), Route::Exchange { may_begin_snapshot: false, .. })
-        | (Parcel::Cells(_), Route::Exchange { may_continue_snapshot: false, .. }) => {
-            of_snapshot(Staged::Ignored)
-        }
-        (Parcel::Offer(offer), _) => of_snapshot(replica.begin_snapshot(offer)?),
-        (Parcel::Cells(cells), _) => of_snapshot(replica.stage(&cells)?),
+fn take_runs(held: &mut Held, runs: &[&Bytes], sender: Sender) -> Result<Delivery> {
+    let runs = runs.iter().map(|run| Run::parse(held.replica.id(), run.to_vec()));
+    let runs = runs.collect::<Result<Vec<_>>>()?;
+    held.count_received(runs.iter().map(|run| run.len() as u64).sum());
+    if sender.route != Route::Bundle
+        && may_follow_lost_commits(&held.replica, sender.commit, &runs)?
+    {
+        return Ok(Delivery::default());
     }
+    let forked = held.replica.admit_runs(&runs, sender.certificate)?;
+    Ok(Delivery { forked, ..Delivery::default() })
 }
 
 fn take_blocks(held: &mut Held, blocks: &[Block], sender: Sender) -> Result<Delivery> {
@@ -190,14 +192,7 @@ fn take_blocks(held: &mut Held, blocks: &[Block], sender: Sender) -> Result<Deli
 }
 
 fn of_snapshot(staged: Staged) -> Result<Delivery> {
-    let step = match staged {
-        Staged::Refused(error) => return Err(error),
-        Staged::Taken => SnapshotStep::Continued,
-        Staged::Switched => SnapshotStep::Switched,
-        Staged::Ignored => SnapshotStep::Declined,
-        Staged::HeldOut(stakes) => SnapshotStep::HeldOut(stakes),
-    };
-    Ok(Delivery { snapshot: Some(step), ..Delivery::default() })
+    Ok(Delivery { snapshot: Some(step_of(staged)?), ..Delivery::default() })
 }
 
 /// Such runs must wait until their sender has moved to this chain. The writes of those commits are
@@ -214,8 +209,4 @@ pub(crate) fn take_revocations(replica: &mut Replica, list: &[ByteBuf]) -> Resul
     let revocations = list.iter().map(|bytes| Revocation::verify(replica.root(), bytes));
     let revocations = revocations.collect::<Result<_, _>>()?;
     replica.add_revocations(revocations)
-}
-
-fn partial_key(parcel: &ShortHash) -> Vec<u8> {
-    [local::PARTIAL, parcel].concat()
 }

@@ -2,10 +2,16 @@
 
 mod held;
 mod inbox;
+mod incoming;
 mod outgoing;
+mod partials;
+mod room;
+mod snapshot;
+mod unsent;
 
 pub(crate) use self::held::Held;
-pub(crate) use self::inbox::{
-    Delivery, Inbox, Route, Sender, SnapshotStep, resuming_pull, take_revocations,
-};
-pub(crate) use self::outgoing::{NO_HEIGHTS, Outgoing, Sizes, revocation_lists};
+pub(crate) use self::inbox::{Delivery, Inbox, Route, Sender, resuming_pull, take_revocations};
+pub(crate) use self::incoming::{SnapshotStep, Turn};
+pub(crate) use self::outgoing::{Outgoing, Sizes, revocation_lists};
+pub(crate) use self::partials::forget_partials_from;
+pub(crate) use self::unsent::NO_HEIGHTS;

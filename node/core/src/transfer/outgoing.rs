@@ -4,28 +4,33 @@ use std::collections::{BTreeMap, VecDeque};
 use std::ops::RangeInclusive;
 use std::sync::Arc;
 
-use serde_bytes::{ByteBuf, Bytes};
+use serde_bytes::ByteBuf;
 
 use super::held::Held;
+use super::snapshot::Snapshot;
+use super::unsent::{Part, Unsent};
 use crate::chain::StoredBlock;
 use crate::contents::Moment;
-use crate::log::block::Carried;
 use crate::log::ids::{LogId, RunKey, ShortHash, WriteId, short};
-use crate::log::run::Run;
-use crate::staging::{Cells, Offer, RIVAL_BLOCKS};
-use crate::store::table::after_key;
-use crate::wire::message::{Parcel, Piece, Pull, Want};
+use crate::ranges::Question;
+use crate::staging::{Offer, RIVAL_BLOCKS};
+use crate::wire::message::{Parcel, Piece, Pull, Want, out_of_turn};
 use crate::wire::summary::Summary;
-use crate::{Error, Level, Replica, Result, codec, limits};
+use crate::{Error, Level, Replica, Result, codec};
 
 /// Blocks of more than this give way to a snapshot that is less than half their size.
 const SNAPSHOT_FROM_BYTES: u64 = 1 << 20;
+/// A state of fewer parcels is sent whole sooner than it is compared.
+const COMPARED_FROM_PARCELS: u64 = 2;
 /// A push cannot be stopped, and goes before summaries. Further behind than this, the peer must pull.
-const UNSENT_PUSHED_BLOCKS: usize = 8;
+const UNSENT_PUSHED_BLOCKS: usize = 32;
+/// After a cut, parcels start at this fraction of the least room, and grow to this fraction of what went
+/// before them. The next cut loses one, if its rows change before the next contact.
+const WARY_FRACTIONS: (usize, u64) = (8, 4);
+/// Rows that repeat themselves pack to this fraction of their size.
+const WELL_PACKED: usize = 8;
 /// A guess, for progress bars only.
 const TYPICAL_RUN_BYTES: u64 = 256;
-
-pub(crate) const NO_HEIGHTS: RangeInclusive<u64> = RangeInclusive::new(1, 0);
 
 /// How much goes in one parcel, before compression, and in one piece.
 #[derive(Clone, Copy, Debug)]
@@ -35,28 +40,23 @@ pub(crate) struct Sizes {
 }
 
 impl Sizes {
-    pub(crate) const FAST: Self = Self { parcel: 512 << 10, piece: 256 << 10 };
-    /// A piece takes a tenth of a second at 22 KB/s, and a cut loses at most that.
-    pub(crate) const SLOW: Self = Self { parcel: 32 << 10, piece: 2 << 10 };
+    pub(crate) const LARGEST: Self = Self { parcel: 512 << 10, piece: 256 << 10 };
 }
 
 pub(crate) struct Outgoing {
     /// Encoded parcels that go first.
     ready: VecDeque<Vec<u8>>,
-    /// A snapshot, and the last cell that was sent of it.
-    snapshot: Option<(Arc<Moment>, Vec<u8>)>,
-    heights: RangeInclusive<u64>,
-    runs: VecDeque<RunKey>,
-    /// The peer holds each of these logs this far, so commit notices will do.
-    reach: BTreeMap<LogId, u64>,
+    unsent: Unsent,
     partials: Vec<(ShortHash, u32)>,
+    /// The last part whose first parcel was looked for among `partials`.
+    searched: Option<Part>,
+    /// Whether the last transfer from here was cut, or the peer holds part of one.
+    was_cut: bool,
     current: Option<Cutting>,
     done_bytes: u64,
     total_bytes: u64,
     /// Whether the peer asked, and waits for `Done`.
     pub was_pulled: bool,
-    /// The first run above this ends the runs, since later ones may follow it without naming it.
-    highest_level: Level,
 }
 
 /// A compressed parcel on its way out.
@@ -76,38 +76,44 @@ impl Outgoing {
     ) -> Self {
         Self {
             ready: VecDeque::new(),
-            snapshot: None,
-            heights,
-            runs: runs.into(),
-            reach: peer.reach(),
+            unsent: Unsent {
+                snapshot: None,
+                heights,
+                runs: runs.into(),
+                reach: peer.reach(),
+                highest_level: Level::NEWEST,
+            },
+            searched: None,
             partials: Vec::new(),
+            was_cut: false,
             current: None,
             done_bytes: 0,
             total_bytes: 0,
             was_pulled: false,
-            highest_level: Level::NEWEST,
         }
     }
 
     /// For a peer that could not read the runs of a higher level.
     pub(crate) fn limit_to(&mut self, level: Level) {
-        self.highest_level = level;
+        self.unsent.highest_level = level;
     }
 
     pub(crate) fn has_room_for_blocks(&self) -> bool {
-        !self.was_pulled && self.heights.clone().nth(UNSENT_PUSHED_BLOCKS).is_none()
+        !self.was_pulled && self.unsent.heights.clone().nth(UNSENT_PUSHED_BLOCKS).is_none()
     }
 
     /// Adds to a push the blocks that follow those it has.
     pub(crate) fn add_blocks(&mut self, heights: RangeInclusive<u64>) {
-        let unsent = if self.heights.is_empty() { &heights } else { &self.heights };
-        self.heights = *unsent.start()..=*heights.end();
+        let unsent = if self.unsent.heights.is_empty() { &heights } else { &self.unsent.heights };
+        self.unsent.heights = *unsent.start()..=*heights.end();
     }
 
     /// Answers a pull with at most `most_runs` tentative runs; the peer asks again for the rest.
+    ///
+    /// A peer that `mends` keeps the cells of other commits, and asks where they differ.
     pub(crate) fn answer(
         held: &mut Held,
-        peer: &Summary,
+        (peer, mends): (&Summary, bool),
         pull: Pull,
         most_runs: usize,
     ) -> Result<Self> {
@@ -126,14 +132,16 @@ impl Outgoing {
             u64::MAX
         };
         let mut outgoing = Self::push(peer, first_height..=head.height, runs);
-        outgoing.total_bytes = outgoing.runs.len() as u64 * run_bytes;
+        outgoing.total_bytes = outgoing.unsent.runs.len() as u64 * run_bytes;
         outgoing.was_pulled = true;
         if head.outranks(&peer.commit) {
-            outgoing.plan_commits(held, &now, peer, &pull)?;
+            outgoing.plan_commits(held, &now, (peer, mends), &pull)?;
         }
         if pull.whole_runs {
-            outgoing.reach.clear();
+            outgoing.unsent.reach.clear();
         }
+        outgoing.was_cut =
+            held.was_answer_cut || pull.staged.is_some() || !pull.partials.is_empty();
         outgoing.partials = pull.partials;
         Ok(outgoing)
     }
@@ -143,32 +151,39 @@ impl Outgoing {
         &mut self,
         held: &Held,
         now: &Arc<Moment>,
-        peer: &Summary,
+        (peer, mends): (&Summary, bool),
         pull: &Pull,
     ) -> Result<()> {
         let header = |at: &Moment| {
             at.chain.last_header()?.ok_or_else(|| Error::damaged("the last block is missing"))
         };
         let is_rival = now.is_off_chain(&peer.commit)?;
-        let resumed = pull.staged.as_ref().and_then(|(commit, cell)| {
-            let snapshot =
-                if *commit == now.chain.last().hash { now.clone() } else { held.pinned(commit)? };
-            snapshot.chain.last().outranks(&peer.commit).then(|| (snapshot, cell.to_vec()))
-        });
+        let resumed = Snapshot::resumed(held, now, (&peer.commit, pull), mends);
         if !is_rival
-            && resumed.is_none()
-            && let Some(next) = now.chain.block(*self.heights.start())?
+            && resumed.as_ref().is_none_or(Snapshot::is_mixed)
+            && let Some(next) = now.chain.block(*self.unsent.heights.start())?
         {
             let (first, last) =
                 (now.chain.parse(StoredBlock::decode(&next)?.header)?.header, header(now)?.header);
             let block_bytes = last.log_bytes.saturating_sub(first.log_bytes) + next.len() as u64;
             let to_send = block_bytes.saturating_sub(pull.tentative_bytes);
-            if to_send <= SNAPSHOT_FROM_BYTES || to_send <= 2 * last.state_bytes {
+            let most_bytes = match resumed {
+                Some(_) => last.state_bytes / 2,
+                None => SNAPSHOT_FROM_BYTES.max(2 * last.state_bytes),
+            };
+            if to_send <= most_bytes {
                 self.total_bytes += to_send;
                 return Ok(());
             }
         }
-        let (snapshot, after) = resumed.unwrap_or_else(|| (now.clone(), Vec::new()));
+        let least_bytes = COMPARED_FROM_PARCELS * held.replica.host().least_parcel_bytes() as u64;
+        let has_head_start =
+            peer.commit.height > 0 && !is_rival && header(now)?.header.state_bytes >= least_bytes;
+        let snapshot = match resumed {
+            Some(resumed) => resumed,
+            None if mends && has_head_start => Snapshot::as_changes(now),
+            None => Snapshot::whole(now, mends),
+        };
         let mut own_blocks = Vec::new();
         let shared_height = peer.commit.height.min(now.chain.last().height);
         for height in
@@ -177,16 +192,16 @@ impl Outgoing {
             let hash = now.chain.block_hash(height)?;
             own_blocks.extend(hash.and_then(|hash| Some((height, *hash.first_chunk()?))));
         }
-        let head = header(&snapshot)?;
+        let head = header(snapshot.moment())?;
         let offer = Offer {
             head: head.bytes.into(),
-            lineage: snapshot.chain.lineage(&snapshot.local)?.headers(),
+            lineage: snapshot.moment().chain.lineage(&snapshot.moment().local)?.headers(),
             own_blocks,
         };
         self.ready.push_back(codec::encode(&Parcel::Offer(offer)));
         self.total_bytes += head.header.state_bytes;
-        self.heights = head.header.height + 1..=now.chain.last().height;
-        self.snapshot = Some((snapshot, after));
+        self.unsent.heights = head.header.height + 1..=now.chain.last().height;
+        self.unsent.snapshot = Some(snapshot);
         Ok(())
     }
 
@@ -197,25 +212,21 @@ impl Outgoing {
 
     /// Whether a snapshot is on its way.
     pub(crate) fn has_snapshot(&self) -> bool {
-        self.snapshot.is_some()
+        self.unsent.snapshot.is_some()
+    }
+
+    pub(crate) fn compare(&mut self, question: &Question) -> Result<()> {
+        self.unsent.snapshot.as_mut().ok_or_else(out_of_turn)?.compare(question)
+    }
+
+    /// If a snapshot has no next piece, the answer to the peer's comparison, unless that was given.
+    pub(crate) fn end_turn(&mut self) -> Option<Vec<u32>> {
+        self.unsent.snapshot.as_mut()?.end_turn()
     }
 
     pub(crate) fn next_piece(&mut self, held: &mut Held, sizes: Sizes) -> Result<Option<Piece>> {
         if self.current.is_none() {
-            let Some(parcel) = self.next_parcel(held, sizes.parcel)? else { return Ok(None) };
-            let packed = codec::pack(&parcel);
-            let id = short(blake3::hash(&packed).as_bytes());
-            let received = self
-                .partials
-                .iter()
-                .find(|(partial, _)| *partial == id)
-                .map_or(0, |(_, bytes)| *bytes as usize);
-            self.current = Some(Cutting {
-                id,
-                offset: received.min(packed.len()),
-                packed,
-                plain_bytes: parcel.len() as u64,
-            });
+            self.current = self.next_parcel(held, sizes.parcel)?;
         }
         let Some(parcel) = &mut self.current else { return Ok(None) };
         let (start, size) = (parcel.offset, parcel.packed.len());
@@ -234,105 +245,67 @@ impl Outgoing {
         Ok(Some(piece))
     }
 
-    fn next_parcel(&mut self, held: &mut Held, room: usize) -> Result<Option<Vec<u8>>> {
+    fn next_parcel(&mut self, held: &mut Held, mut room: usize) -> Result<Option<Cutting>> {
         if let Some(parcel) = self.ready.pop_front() {
-            return Ok(Some(parcel));
+            return Ok(Some(Cutting::of(&parcel, &self.partials)));
         }
-        if let Some((snapshot, after)) = self.snapshot.take() {
-            // Only once it has been read from, so that one whose store was reopened is not kept.
-            let cells = self.next_cells(snapshot.clone(), &after, room)?;
-            held.pin(&snapshot);
-            return Ok(Some(cells));
-        }
-        match self.next_blocks(&held.replica, room)? {
-            Some(parcel) => Ok(Some(parcel)),
-            None => self.next_runs(&held.replica, room),
-        }
-    }
-
-    fn next_cells(&mut self, snapshot: Arc<Moment>, after: &[u8], room: usize) -> Result<Vec<u8>> {
-        let from = if after.is_empty() { Vec::new() } else { after_key(after) };
-        let mut cells = snapshot.state.committed().range(&from, None)?.peekable();
-        let batch = fill(&mut cells, room, |cell| cell.key().len() + cell.value.len())?;
-        let last = batch.last().filter(|_| cells.peek().is_some()).map(|cell| cell.key().to_vec());
-        let parcel = codec::encode(&Parcel::Cells(Cells {
-            commit: snapshot.chain.last().hash,
-            after,
-            cells: batch
-                .iter()
-                .map(|cell| (Bytes::new(cell.key()), Bytes::new(&cell.value)))
-                .collect(),
-            is_last: last.is_none(),
-        }));
-        self.snapshot = last.map(|last| (snapshot.clone(), last));
-        Ok(parcel)
-    }
-
-    fn next_blocks(&mut self, replica: &Replica, room: usize) -> Result<Option<Vec<u8>>> {
-        if self.heights.is_empty() {
-            return Ok(None);
-        }
-        let now = replica.moment()?;
-        // A block that was compacted meanwhile ends the blocks; the peer's next pull gets a snapshot.
-        let mut stored =
-            self.heights.by_ref().map_while(|height| now.chain.block(height).transpose());
-        let stored = fill(&mut stored, room, |block| block.len())?;
-        let mut blocks =
-            stored.iter().map(|block| StoredBlock::decode(block)).collect::<Result<Vec<_>>>()?;
-        for entry in blocks
-            .iter_mut()
-            .flat_map(|block| &mut block.entries)
-            .filter(|_| !self.reach.is_empty())
-        {
-            let Carried::Whole(bytes) = entry.run else { continue };
-            let (log, seq, _) = Run::peek(bytes)?;
-            if self.reach.get(&log).is_some_and(|reach| *reach >= seq) {
-                let head = Run::parse(replica.id(), bytes.to_vec())?.head;
-                entry.run = Carried::Notice { stamp: head.stamp, hash: head.hash };
+        let least = held.replica.host().least_parcel_bytes() / WARY_FRACTIONS.0;
+        let part = Some(self.unsent.next_part());
+        if part > self.searched && !self.partials.is_empty() {
+            self.searched = part;
+            if let Some(begun) = self.find_begun(held, least)? {
+                return Ok(Some(begun));
             }
         }
-        if blocks.is_empty() {
-            self.heights = NO_HEIGHTS;
-            return Ok(None);
+        if self.was_cut {
+            room = room.min(least.max((self.done_bytes / WARY_FRACTIONS.1) as usize));
+        } else if self.done_bytes == 0 && room < Sizes::LARGEST.parcel {
+            // It is the packed bytes that take time, so one parcel may do for an answer that packs well.
+            let mut rest = self.unsent.clone();
+            let parcel = rest
+                .next_parcel(held, 1 << (WELL_PACKED * room).min(Sizes::LARGEST.parcel).ilog2())?;
+            let cutting = parcel.map(|parcel| Cutting::of(&parcel, &self.partials));
+            if cutting.as_ref().is_none_or(|cutting| cutting.packed.len() <= room) {
+                self.unsent = rest;
+                return Ok(cutting);
+            }
         }
-        Ok(Some(codec::encode(&Parcel::Blocks(blocks))))
+        let parcel = self.unsent.next_parcel(held, 1 << room.ilog2())?;
+        Ok(parcel.map(|parcel| Cutting::of(&parcel, &self.partials)))
     }
 
-    fn next_runs(&mut self, replica: &Replica, room: usize) -> Result<Option<Vec<u8>>> {
-        if self.runs.is_empty() {
-            return Ok(None);
+    /// Looks for the parcel that an earlier contact began here. Rooms are powers of two, so that there
+    /// are few to try.
+    fn find_begun(&mut self, held: &mut Held, least_room: usize) -> Result<Option<Cutting>> {
+        let mut last_bytes = 0;
+        for power in least_room.ilog2()..=Sizes::LARGEST.parcel.ilog2() {
+            let mut rest = self.unsent.clone();
+            let Some(parcel) = rest.next_parcel(held, 1 << power)? else { break };
+            let smaller_bytes = std::mem::replace(&mut last_bytes, parcel.len());
+            if smaller_bytes == parcel.len() {
+                continue;
+            }
+            let cutting = Cutting::of(&parcel, &self.partials);
+            // Smaller parcels serve better than one that would take many more such contacts.
+            let least_offset = if smaller_bytes == 0 { 0 } else { cutting.packed.len() / 4 };
+            if cutting.offset > least_offset {
+                self.unsent = rest;
+                return Ok(Some(cutting));
+            }
         }
-        let now = replica.moment()?;
-        // A run that has committed meanwhile is passed over; it goes with its block.
-        let keys = std::iter::from_fn(|| self.runs.pop_front());
-        let mut stored = keys.filter_map(|key| now.pending.run_bytes(key).transpose());
-        let mut runs = fill(&mut stored, room, |(run, _)| run.len())?;
-        if let Some(index) =
-            runs.iter().position(|(run, _)| Level::of_record(run) > self.highest_level)
-        {
-            runs.truncate(index);
-            self.runs.clear();
-        }
-        let runs: Vec<&Bytes> = runs.iter().map(|(run, _)| Bytes::new(run)).collect();
-        Ok((!runs.is_empty()).then(|| codec::encode(&Parcel::Runs(runs))))
+        Ok(None)
     }
 }
 
-/// Takes items until they fill `room`, which the last may overrun.
-fn fill<T>(
-    items: &mut impl Iterator<Item = Result<T>>,
-    room: usize,
-    size: impl Fn(&T) -> usize,
-) -> Result<Vec<T>> {
-    let (mut batch, mut bytes) = (Vec::new(), 0);
-    while bytes < room
-        && batch.len() < limits::LIST_ITEMS
-        && let Some(item) = items.next().transpose()?
-    {
-        bytes += size(&item);
-        batch.push(item);
+impl Cutting {
+    /// It goes on from as much as the peer has of it.
+    fn of(parcel: &[u8], partials: &[(ShortHash, u32)]) -> Self {
+        let packed = codec::pack(parcel);
+        let id = short(blake3::hash(&packed).as_bytes());
+        let received = partials.iter().find(|(partial, _)| *partial == id);
+        let offset = received.map_or(0, |(_, bytes)| packed.len().min(*bytes as usize));
+        Self { id, packed, offset, plain_bytes: parcel.len() as u64 }
     }
-    Ok(batch)
 }
 
 /// The first `most` of the wanted runs in tentative order, in which each comes after all that it names.

@@ -6,6 +6,7 @@ use serde_bytes::{ByteBuf, Bytes};
 
 use crate::log::block::Block;
 use crate::log::ids::{Commit, Hash, Head, LogId, ShortHash, hash_of, short};
+use crate::ranges::{Patch, Question};
 use crate::recovery::Stakes;
 use crate::session::{Frontier, Guarantees, Token};
 use crate::staging::{Cells, Offer};
@@ -84,6 +85,11 @@ pub(crate) enum Message {
     Answer(Result<Answer>),
     /// Level 2: the sender holds out against the receiver's chain. The receiver answers with a refusal.
     Standoff(Stakes),
+    /// Level 2: asks where a snapshot differs from the mixed table of its receiver.
+    Compare(Question),
+    /// Level 2: the ranges of the last `Compare` that are to be cut further. It follows the patches for
+    /// the others, and the last cells for a mixed table. The receiver answers with `Compare` or `Stop`.
+    Compared(#[serde(deserialize_with = "codec::list")] Vec<u32>),
 }
 
 #[derive(Debug, Default, Serialize, Deserialize)]
@@ -137,6 +143,8 @@ pub(crate) enum Parcel<'a> {
     Offer(Offer),
     Cells(#[serde(borrow)] Cells<'a>),
     Revocations(#[serde(deserialize_with = "codec::list")] Vec<ByteBuf>),
+    /// Level 2.
+    Patches(#[serde(borrow, deserialize_with = "codec::list")] Vec<Patch<'a>>),
 }
 
 /// A client's request. It has one at a time.
@@ -250,6 +258,11 @@ impl Deframer {
 
     pub(crate) fn buffered_bytes(&self) -> usize {
         self.buffer.len()
+    }
+
+    /// Whether a frame has begun to arrive, and [`next`](Self::next) could not give it.
+    pub(crate) fn is_mid_frame(&self) -> bool {
+        self.buffer.len() > self.consumed
     }
 
     /// The next whole frame. One that is announced as larger than `limit` is refused at once.

@@ -142,7 +142,9 @@ impl Node {
 
     /// Syncs with every node in reach, for at most `limit`, and gives the number fully synced with.
     ///
-    /// This is for a phone's background time. Progress made before the limit is kept.
+    /// This is for a phone's background time. Progress made before the limit is kept. A node that serves
+    /// also waits for discovery: for a moment after it starts or resumes, and for up to ten seconds
+    /// while it has reached nobody.
     pub async fn sync_now(&self, limit: Duration) -> Result<usize> {
         self.0.running()?.open_all_stores()?;
         let replicas = self

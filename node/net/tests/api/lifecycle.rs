@@ -119,6 +119,24 @@ async fn sync_now_counts_the_nodes_that_it_reached() {
 }
 
 #[tokio::test]
+async fn sync_now_after_a_resume_waits_for_a_node_to_be_found() {
+    let home = Home::new();
+    let primary = home.primary().await;
+    let node = home.granted("phone", &primary, Grant::new()).await;
+    node.serve(bayou::Network::new()).await.unwrap();
+    node.suspend();
+    node.resume().await.unwrap();
+    let receipt = note(&node.collection(NAME).unwrap(), "phone").await;
+
+    let mut syncing = std::pin::pin!(node.sync_now(PATIENCE * 2));
+    let moment = std::time::Duration::from_millis(200);
+    assert!(tokio::time::timeout(moment, &mut syncing).await.is_err());
+    node.add_address(&primary.address).unwrap();
+    assert_eq!(soon(syncing).await, Ok(1));
+    soon(primary.wait_for_commit(receipt.id)).await.unwrap();
+}
+
+#[tokio::test]
 async fn sync_now_gives_up_on_a_silent_address_at_its_limit() {
     let home = Home::new();
     let (site, silent) = (home.primary().await, TcpListener::bind("127.0.0.1:0").unwrap());

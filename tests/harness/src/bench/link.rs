@@ -8,7 +8,7 @@ use bayou::{Collection, Link, Node};
 use tokio::io::{AsyncReadExt, AsyncWriteExt, DuplexStream, ReadHalf, WriteHalf};
 use tokio::time::{Instant, sleep, sleep_until, timeout};
 
-use crate::report::Target::AtMost;
+use crate::report::Target::{AtLeast, AtMost};
 use crate::workload::{Load, members};
 use crate::{Bench, Result};
 
@@ -50,6 +50,12 @@ async fn carry(
 /// Links two nodes, again after each `period`, until both see that they hold the same. Gives seconds and bytes.
 async fn level(a: &Member, b: &Member, period: Duration) -> Result<(f64, f64)> {
     let (start, sent) = (Instant::now(), Arc::new(AtomicU64::new(0)));
+    while !contact(a, b, period, &sent).await? {}
+    Ok((start.elapsed().as_secs_f64(), sent.load(Relaxed) as f64))
+}
+
+/// Links two nodes for at most `period`, and says whether they came to hold the same.
+async fn contact(a: &Member, b: &Member, period: Duration, sent: &Arc<AtomicU64>) -> Result<bool> {
     let is_level = async || {
         let both = [a.1.status().await?, b.1.status().await?];
         let agree = (both[0].csn, both[0].tentative) == (both[1].csn, both[1].tentative);
@@ -57,32 +63,35 @@ async fn level(a: &Member, b: &Member, period: Duration) -> Result<(f64, f64)> {
             agree && both.iter().all(|status| status.peers.iter().any(|peer| peer.behind == 0)),
         )
     };
-    loop {
-        let ((end_a, radio_a), (end_b, radio_b)) =
-            (tokio::io::duplex(2048), tokio::io::duplex(2048));
-        let ((from_a, to_a), (from_b, to_b)) =
-            (tokio::io::split(radio_a), tokio::io::split(radio_b));
-        let linked = async {
-            tokio::join!(
-                a.0.link(end_a, Link::dialed()),
-                b.0.link(end_b, Link::accepted()),
-                carry(from_a, to_b, sent.clone()),
-                carry(from_b, to_a, sent.clone())
-            )
-        };
-        let levelled = async {
-            while !is_level().await? {
-                sleep(Duration::from_millis(20)).await;
-            }
-            Result::Ok(())
-        };
-        tokio::select! {
-            ended = linked => return Err(format!("the link ended: {ended:?}").into()),
-            done = timeout(period, levelled) => if let Ok(done) = done {
-                return done.map(|()| (start.elapsed().as_secs_f64(), sent.load(Relaxed) as f64));
-            }
+    let ((end_a, radio_a), (end_b, radio_b)) = (tokio::io::duplex(2048), tokio::io::duplex(2048));
+    let ((from_a, to_a), (from_b, to_b)) = (tokio::io::split(radio_a), tokio::io::split(radio_b));
+    let linked = async {
+        tokio::join!(
+            a.0.link(end_a, Link::dialed()),
+            b.0.link(end_b, Link::accepted()),
+            carry(from_a, to_b, sent.clone()),
+            carry(from_b, to_a, sent.clone())
+        )
+    };
+    let levelled = async {
+        while !is_level().await? {
+            sleep(Duration::from_millis(20)).await;
         }
+        Result::Ok(())
+    };
+    tokio::select! {
+            ended = linked => Err(format!("the link ended: {ended:?}").into()),
+            done = timeout(period, levelled) => done.map_or(Ok(false), |done| done.map(|()| true)),
     }
+}
+
+/// How many of a backlog of writes are on the other node after one contact.
+async fn writes_in_a_contact(bench: &Bench) -> Result<f64> {
+    let dir = bench.dir()?;
+    let [_, first, second] = members(dir.path(), ["primary", "first", "second"]).await?;
+    Load::of(5000).write_to(&first.1).await?;
+    contact(&first, &second, Duration::from_secs(10), &Arc::default()).await?;
+    Ok(second.1.status().await?.tentative as f64)
 }
 
 async fn large_transfer(bench: &Bench, is_snapshot: bool) -> Result<(f64, f64)> {
@@ -103,6 +112,7 @@ pub fn measure(bench: &mut Bench) -> Result<()> {
         bench.report.limit("The same, both ways", (bytes / 1e3, " kB"), AtMost(4.0));
         Load::of(1000).write_to(&first.1).await?;
         bench.report.limit("At 22 KB/s: 1,000 writes of 100 bytes", (level(&first, &second, Duration::from_secs(60)).await?.0, " s"), AtMost(7.0));
+        bench.report.limit("At 22 KB/s: writes of 100 bytes that a ten-second contact carries", (writes_in_a_contact(bench).await?, ""), AtLeast(2800.0));
         let (snapshot, write) = tokio::join!(large_transfer(bench, true), large_transfer(bench, false));
         for (what, (seconds, bytes)) in [("snapshot", snapshot?), ("write", write?)] {
             let title = format!("At 22 KB/s, cut every 5 s: sent for a 2 MB {what} of random letters, in {seconds:.0} s");

@@ -7,10 +7,11 @@ use bayou_certs::DeviceId;
 use super::transaction::Txn;
 use crate::levels::upgrade_to;
 use crate::log::block::{Block, SignedHeader};
-use crate::log::ids::Commit;
+use crate::log::ids::{Commit, Hash};
 use crate::log::lineage::Lineage;
 use crate::log::loss::Loss;
 use crate::log::run::Run;
+use crate::ranges::{END, Patch};
 use crate::recovery::{self, Difference, Losses, Stakes, Switch, not_made_good, standoff_error};
 use crate::staging::{Arrival, Cells, Offer, Progress};
 use crate::{Error, Result};
@@ -18,6 +19,8 @@ use crate::{Error, Result};
 /// What became of part of a snapshot.
 pub(crate) enum Staged {
     Ignored,
+    /// The cells of the snapshot at this commit may come.
+    Begun(Hash),
     Taken,
     Switched,
     /// The snapshot was thrown away. The transaction must still commit, to be rid of it.
@@ -39,24 +42,46 @@ struct Checked {
 }
 
 impl Txn<'_, '_> {
-    pub(in crate::replica) fn begin_snapshot(&mut self, offer: Offer) -> Result<Staged> {
+    /// A sender that `mends` can bring the cells of any other commit up to its own.
+    pub(in crate::replica) fn begin_snapshot(
+        &mut self,
+        offer: Offer,
+        mends: bool,
+    ) -> Result<Staged> {
         let Some(Checked { head, .. }) = self.check_offer(&offer)? else {
             return Ok(Staged::Ignored);
         };
-        match self.memory.rivals.open_hold(&self.data.chain.last()) {
-            Some((rival, stakes)) if rival == head.commit() => Ok(Staged::HeldOut(stakes)),
-            _ => self
-                .data
-                .staging
-                .begin(&mut self.data.local, head.hash, offer)
-                .map(|()| Staged::Taken),
+        let hold = self.memory.rivals.open_hold(&self.data.chain.last());
+        if let Some((_, stakes)) = hold.filter(|(rival, _)| *rival == head.commit()) {
+            return Ok(Staged::HeldOut(stakes));
         }
+        self.data.staging.begin(&mut self.data.local, (&head, offer), mends)?;
+        Ok(Staged::Begun(head.hash))
     }
 
-    pub(in crate::replica) fn stage(&mut self, part: &Cells) -> Result<Step> {
+    pub(in crate::replica) fn stage(&mut self, commit: &Hash, part: &Cells) -> Result<Step> {
+        // A replica that holds out weighs each snapshot by its first cells, which a copy would hide.
+        let holds_out = self.memory.rivals.open_hold(&self.data.chain.last()).is_some();
         let data = &mut self.data;
-        let arrival = data.staging.add(&data.local, part, |header| data.chain.parse(header))?;
+        if part.after == END && !holds_out {
+            let parse = |head: &[u8]| data.chain.parse(head);
+            data.staging.fill_from(&mut data.local, data.state.committed(), parse)?;
+        }
+        let arrival =
+            data.staging.add(&data.local, (commit, part), |head| data.chain.parse(head))?;
         self.weigh(arrival)
+    }
+
+    pub(in crate::replica) fn mend(&mut self, commit: &Hash, patches: &[Patch]) -> Result<Step> {
+        let data = &mut self.data;
+        let arrival =
+            data.staging.mend(&data.local, (commit, patches), |head| data.chain.parse(head))?;
+        self.weigh(arrival)
+    }
+
+    /// Throws away a snapshot that its sender has mended, and that still does not match its digest.
+    pub(in crate::replica) fn refuse_snapshot(&mut self) -> Result<Step> {
+        self.weigh(Arrival::Forged)
     }
 
     /// Takes blocks from a bundle that ends at `last`, in case they are of a rival chain.
@@ -87,6 +112,9 @@ impl Txn<'_, '_> {
                     Error::unauthorized("the snapshot is not the state that the primary signed");
                 self.end_snapshot(Staged::Refused(error))?
             }
+            Arrival::Outgrown => self.end_snapshot(Staged::Refused(Error::failed(
+                "the collection changed faster than its snapshot arrived; the next sync starts over",
+            )))?,
             Arrival::Whole(progress) => return self.weigh_whole(&progress),
             Arrival::Partial { progress, completes_logs } => {
                 // The records of logs come early, and show what is at stake before the rows have to travel.

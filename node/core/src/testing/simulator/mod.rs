@@ -14,6 +14,7 @@ use bayou_certs::{Certificate, Revocation, Terms};
 use self::clients::Roamer;
 use super::model::{Action, REBOOK, TAKE};
 use super::promises::Promises;
+use super::visits::Visits;
 use super::{Files, Line, MemoryDisk, Wire, World};
 use crate::{Draft, Error, Level, Result, Retention, Write};
 
@@ -23,6 +24,8 @@ const LONG_RUN_STEPS: std::ops::Range<usize> = 30..80;
 const MOST_NODES: usize = 6;
 /// Replicas that keep each other busy must fail the run, not make it endless.
 const MOST_EVENTS_IN_A_PAUSE: usize = 5_000;
+/// One seed in this many also checks progress over a bad link.
+const VISITS_EVERY: u64 = 16;
 const YEAR_2099_SECS: u64 = 4_070_908_800;
 
 /// What may happen beside writes and syncs.
@@ -98,6 +101,10 @@ pub fn simulate(seed: u64, faults: Faults, tally: &mut Tally) {
         }
     }
     let (_witness, mut random) = (Witness(seed), fastrand::Rng::with_seed(seed));
+    if faults == Faults::Mixed && seed % VISITS_EVERY == VISITS_EVERY - 1 {
+        let effort = Visits::draw(&mut random).play(seed);
+        *tally.entry("short visit").or_default() += effort.visits;
+    }
     // Leaving most kinds of fault out of each run lets the others go deeper.
     let chosen = FAULTS.into_iter().filter(|_| faults == Faults::Mixed && random.u8(..5) < 2);
     let steps: Vec<Step> = EVERYDAY
@@ -141,6 +148,10 @@ impl Simulation {
             } else {
                 world.add_granted(&Terms::default());
             }
+        }
+        if random.bool() {
+            // The states here are small. With these, they are cut in the middle, and mended.
+            (0..world.nodes.len()).for_each(|node| world.set_least_parcel(node, 512));
         }
         let procedures = [("rebook", REBOOK), ("take", TAKE)]
             .map(|(name, source)| Draft::add_procedure(name, source).unwrap());
@@ -255,12 +266,17 @@ impl Simulation {
     }
 
     fn line(&mut self) -> Line {
-        let line = if self.random.u8(..6) == 0 {
-            Line::BLUETOOTH
-        } else {
-            Line { latency_us: self.random.u64(100..8_000), ..Line::LAN }
+        let lan = Line { latency_us: self.random.u64(100..8_000), ..Line::LAN };
+        let line = match self.random.u8(..6) {
+            0 => Line::BLUETOOTH,
+            1 => Line { bytes_per_second: 2_000 << self.random.u8(..12), ..lan },
+            _ => lan,
         };
-        Line { frames: (self.random.u8(..4) == 0).then(|| self.random.usize(1..24)), ..line }
+        match self.random.u8(..8) {
+            0 => Line { frames: Some(self.random.usize(1..24)), ..line },
+            1 | 2 => Line { bytes: Some(self.random.usize(1..8_000)), ..line },
+            _ => line,
+        }
     }
 
     fn connect(&mut self, node: usize) -> Result<()> {

@@ -1,7 +1,7 @@
 //! Addresses as people write them, and as sockets take them.
 
 use std::io;
-use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, TcpListener, UdpSocket};
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, SocketAddrV6, TcpListener, UdpSocket};
 
 use bayou_certs::DeviceId;
 use bayou_core::{Error, Result};
@@ -37,7 +37,11 @@ impl Target {
                 .rsplit_once(':')
                 .filter(|(host, _)| !host.is_empty())
                 .ok_or_else(|| wrong("it has no port"))?;
-            Multiaddr::from(Protocol::Dns(host.into())).with(Protocol::Tcp(
+            let host = match host.strip_prefix('[').and_then(|host| host.strip_suffix(']')) {
+                Some(ip) => scoped(ip).ok_or_else(|| wrong("its host is no IPv6 address"))?,
+                None => Protocol::Dns(host.into()).into(),
+            };
+            host.with(Protocol::Tcp(
                 port.parse().map_err(|_| wrong("its port is no number up to 65535"))?,
             ))
         };
@@ -101,10 +105,33 @@ impl std::fmt::Display for Target {
     }
 }
 
+/// Reads `fe80::1%eth0`.
+fn scoped(text: &str) -> Option<Multiaddr> {
+    let (ip, zone) =
+        text.split_once('%').filter(|(_, zone)| !zone.is_empty() && !zone.contains('/'))?;
+    Some(Multiaddr::from(Protocol::Ip6zone(zone.into())).with(Protocol::Ip6(ip.parse().ok()?)))
+}
+
 fn is_dialable(address: &Multiaddr) -> bool {
-    use Protocol::{Dns, Dns4, Dns6, Ip4, Ip6, P2p, P2pCircuit, Tcp};
-    matches!(&address.iter().collect::<Vec<_>>()[..], [Ip4(_) | Ip6(_) | Dns(_) | Dns4(_) | Dns6(_), Tcp(_), rest @ ..]
-        if matches!(rest, [] | [P2p(_), P2pCircuit]))
+    use Protocol::{Dns, Dns4, Dns6, Ip4, Ip6, Ip6zone, P2p, P2pCircuit, Tcp};
+    match &address.iter().collect::<Vec<_>>()[..] {
+        [Ip4(_) | Ip6(_) | Dns(_) | Dns4(_) | Dns6(_), Tcp(_), rest @ ..]
+        | [Ip6zone(_), Ip6(_), Tcp(_), rest @ ..] => matches!(rest, [] | [P2p(_), P2pCircuit]),
+        _ => false,
+    }
+}
+
+/// The number of the interface that a zone names.
+fn scope_of(zone: &str) -> Result<u32> {
+    let named = || if_addrs::get_if_addrs().ok()?.into_iter().find(|it| it.name == zone)?.index;
+    let scope = zone.parse().ok().or_else(named);
+    scope.ok_or_else(|| Error::failed(format!("this host has no interface {zone} with an address")))
+}
+
+/// An interface's name outlasts its number.
+fn zone_of(scope: u32) -> String {
+    let mut interfaces = if_addrs::get_if_addrs().into_iter().flatten();
+    interfaces.find(|it| it.index == Some(scope)).map_or_else(|| scope.to_string(), |it| it.name)
 }
 
 async fn resolve(address: &Multiaddr) -> Result<Vec<Multiaddr>> {
@@ -112,6 +139,7 @@ async fn resolve(address: &Multiaddr) -> Result<Vec<Multiaddr>> {
         Some(Protocol::Dns(name)) => (name, |_| true),
         Some(Protocol::Dns4(name)) => (name, IpAddr::is_ipv4),
         Some(Protocol::Dns6(name)) => (name, IpAddr::is_ipv6),
+        Some(Protocol::Ip6zone(zone)) => return scope_of(&zone).map(|_| vec![address.clone()]),
         _ => return Ok(vec![address.clone()]),
     };
     let found = tokio::net::lookup_host((&*name, 0))
@@ -125,13 +153,21 @@ async fn resolve(address: &Multiaddr) -> Result<Vec<Multiaddr>> {
 }
 
 pub(super) fn of_socket(socket: SocketAddr) -> Multiaddr {
-    Multiaddr::from(socket.ip()).with(Protocol::Tcp(socket.port()))
+    let zone = match socket {
+        SocketAddr::V6(socket) if socket.scope_id() != 0 => Some(zone_of(socket.scope_id())),
+        _ => None,
+    };
+    let zone = zone.map(|zone| Protocol::Ip6zone(zone.into()));
+    zone.into_iter().chain([socket.ip().into(), Protocol::Tcp(socket.port())]).collect()
 }
 
 pub(super) fn socket_of(address: &Multiaddr) -> Option<SocketAddr> {
     match address.iter().collect::<Vec<_>>()[..] {
         [Protocol::Ip4(ip), Protocol::Tcp(port)] => Some((ip, port).into()),
         [Protocol::Ip6(ip), Protocol::Tcp(port)] => Some((ip, port).into()),
+        [Protocol::Ip6zone(ref zone), Protocol::Ip6(ip), Protocol::Tcp(port)] => {
+            Some(SocketAddrV6::new(ip, port, 0, scope_of(zone).ok()?).into())
+        }
         _ => None,
     }
 }
@@ -172,7 +208,11 @@ pub(super) fn source_towards(remote: SocketAddr) -> Option<IpAddr> {
 }
 
 pub(super) fn listening_socket(text: &str) -> Result<SocketAddr> {
-    if let Some(socket) = Target::parse(text)?.addresses.first().and_then(socket_of) {
+    let address = Target::parse(text)?.addresses.pop().unwrap_or_else(Multiaddr::empty);
+    if let Some(Protocol::Ip6zone(zone)) = address.iter().next() {
+        scope_of(&zone).map_err(|error| error.at(format_args!("cannot listen on {text:?}")))?;
+    }
+    if let Some(socket) = socket_of(&address) {
         return Ok(socket);
     }
     let wrong =

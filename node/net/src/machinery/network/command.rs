@@ -18,6 +18,7 @@ pub(super) enum Command {
     OwnAddresses(Reply<Target>),
     /// Every node that the mesh knows of, each with who answered there last.
     KnownNodes(Reply<Vec<(Option<PeerId>, Target)>>),
+    ServingSince(Reply<Option<tokio::time::Instant>>),
     HealthyNeighbours(Reply<Vec<PeerId>>),
     /// A node may be at these addresses.
     Found(Target),

@@ -1,11 +1,12 @@
 //! Announces this node and finds others by mDNS, in the DNS-SD form that phones' systems speak.
 
-use std::net::{IpAddr, SocketAddr};
+use std::net::{IpAddr, SocketAddr, SocketAddrV6};
 
 use bayou_core::{Error, Result};
 use libp2p::PeerId;
 use mdns_sd::{
-    DaemonEvent, IfKind, Receiver, ResolvedService, ServiceDaemon, ServiceEvent, ServiceInfo,
+    DaemonEvent, IfKind, Receiver, ResolvedService, ScopedIp, ServiceDaemon, ServiceEvent,
+    ServiceInfo,
 };
 
 use super::address::{Target, of_socket};
@@ -98,6 +99,13 @@ fn describe(me: PeerId, listeners: &[SocketAddr]) -> mdns_sd::Result<Option<Serv
         .map(SocketAddr::ip)
         .collect();
     let is_wildcard = ips.iter().any(IpAddr::is_unspecified);
+    // Left alone, mdns-sd announces every address of both families.
+    let interfaces = ips.iter().map(|ip| match ip {
+        IpAddr::V4(ip) if ip.is_unspecified() => IfKind::IPv4,
+        IpAddr::V6(ip) if ip.is_unspecified() => IfKind::IPv6,
+        _ => IfKind::Addr(*ip),
+    });
+    let interfaces = interfaces.collect();
     let ips = if is_wildcard { &[] } else { &ips[..] };
     let mut service = ServiceInfo::new(
         SERVICE,
@@ -109,17 +117,25 @@ fn describe(me: PeerId, listeners: &[SocketAddr]) -> mdns_sd::Result<Option<Serv
     )?;
     service.set_requires_probe(false);
     service.set_host_ttl(ADDRESS_TTL_SECS)?;
-    Ok(Some(if is_wildcard { service.enable_addr_auto() } else { service }))
+    if is_wildcard {
+        service.set_interfaces(interfaces);
+        service = service.enable_addr_auto();
+    }
+    Ok(Some(service))
 }
 
 fn target_of(service: &ResolvedService) -> Option<Target> {
     let peer = service.txt_properties.get_property_val_str(ID_KEY)?.parse().ok()?;
-    let mut ips: Vec<_> = service.addresses.iter().map(mdns_sd::ScopedIp::to_ip_addr).collect();
-    // A multiaddr cannot carry the scope that a link-local IPv6 address needs.
-    ips.retain(|ip| !matches!(ip, IpAddr::V6(ip) if ip.is_unicast_link_local()));
-    ips.sort_unstable();
-    ips.truncate(ADDRESSES_PER_NODE);
-    let addresses: Vec<_> =
-        ips.into_iter().map(|ip| of_socket(SocketAddr::new(ip, service.port))).collect();
+    let socket = |ip: &ScopedIp| match ip {
+        ScopedIp::V6(ip) if ip.addr().is_unicast_link_local() => {
+            SocketAddrV6::new(*ip.addr(), service.port, 0, ip.scope_id().index).into()
+        }
+        ip => SocketAddr::new(ip.to_ip_addr(), service.port),
+    };
+    let mut sockets: Vec<_> = service.addresses.iter().map(socket).collect();
+    // IPv4 sorts first, and link-local IPv6 last.
+    sockets.sort_unstable();
+    sockets.dedup();
+    let addresses: Vec<_> = sockets.into_iter().take(ADDRESSES_PER_NODE).map(of_socket).collect();
     (!addresses.is_empty()).then_some(Target { peer: Some(peer), addresses })
 }

@@ -42,7 +42,7 @@ const CONNECTIONS: usize = 256;
 /// Connections whose peer has shown no certificate. One more pushes out the oldest.
 const STRANGERS: usize = 32;
 /// A stranger's connection is closed after this, whatever it is doing.
-const STRANGER_TIME: Duration = Duration::from_secs(15);
+const STRANGER_TIME: Duration = Duration::from_secs(60);
 
 struct SwarmConnection {
     peer: PeerId,
@@ -95,7 +95,7 @@ struct Driver {
     mesh: Mesh,
     neighbours: Neighbours,
     connections: BTreeMap<ConnectionId, SwarmConnection>,
-    dials: HashMap<ConnectionId, Reply<Dialed>>,
+    dials: HashMap<ConnectionId, (Target, Port, Reply<Dialed>)>,
     /// Dials and conversations. They end with the driver.
     tasks: JoinSet<()>,
     listeners: Vec<SocketAddr>,
@@ -103,6 +103,7 @@ struct Driver {
     is_relay: Arc<AtomicBool>,
     reservations: Reservations,
     mode: Mode,
+    serving_since: Option<Instant>,
 }
 
 impl Driver {
@@ -128,6 +129,7 @@ impl Driver {
             is_relay,
             reservations: Reservations::default(),
             mode: Mode::NotServing,
+            serving_since: None,
         })
     }
 
@@ -167,6 +169,7 @@ impl Driver {
             Command::Serve(serving, reply) => drop(reply.send(self.serve(&serving))),
             Command::OwnAddresses(reply) => drop(reply.send(Ok(self.own_addresses()))),
             Command::KnownNodes(reply) => drop(reply.send(Ok(self.mesh.targets()))),
+            Command::ServingSince(reply) => drop(reply.send(Ok(self.serving_since))),
             Command::HealthyNeighbours(reply) => drop(reply.send(Ok(self.neighbours.healthy()))),
             Command::Found(target) => self.found(target),
             Command::Remember(target) => self.neighbours.remember(&target),
@@ -217,6 +220,7 @@ impl Driver {
             targets.into_iter().for_each(|target| self.mesh.learn(target, origin, Instant::now()));
         }
         self.mode = if serving.passive { Mode::Passive } else { Mode::Active };
+        self.serving_since = Some(Instant::now());
         Ok(())
     }
 
@@ -286,13 +290,13 @@ impl Driver {
             (peer, _) => {
                 let options = DialOpts::peer_id(peer.unwrap_or(*self.swarm.local_peer_id()))
                     .condition(PeerCondition::Always)
-                    .addresses(target.addresses);
+                    .addresses(target.addresses.clone());
                 if port == Port::Listening { options } else { options.allocate_new_port() }.build()
             }
         };
         let id = options.connection_id();
         match self.swarm.dial(options) {
-            Ok(()) => drop(self.dials.insert(id, reply)),
+            Ok(()) => drop(self.dials.insert(id, (target, port, reply))),
             Err(error) => drop(reply.send(Err(dial_error(&error)))),
         }
     }
@@ -303,7 +307,7 @@ impl Driver {
                 self.on_connected(connection_id, peer_id, &endpoint)
             }
             SwarmEvent::OutgoingConnectionError { connection_id, error, .. } => {
-                self.fail_dial(connection_id, dial_error(&error))
+                self.on_dial_error(connection_id, &error)
             }
             SwarmEvent::ConnectionClosed { connection_id, .. } => {
                 self.connections.remove(&connection_id);
@@ -423,13 +427,29 @@ impl Driver {
         };
         let dialed = Dialed { stream, line };
         match role.is_dialer().then(|| self.dials.remove(&id)).flatten() {
-            Some(reply) => drop(reply.send(Ok(dialed))),
+            Some((.., reply)) => drop(reply.send(Ok(dialed))),
             None => self.converse(dialed, role, None),
         }
     }
 
+    /// libp2p takes the first address that answers, and only then looks at who did. So the others
+    /// are tried again without it.
+    fn on_dial_error(&mut self, id: ConnectionId, error: &DialError) {
+        let Some((mut target, port, reply)) = self.dials.remove(&id) else { return };
+        let before = target.addresses.len();
+        if let DialError::WrongPeerId { address, .. } | DialError::LocalPeerId { address } = error {
+            let is_it = |own: &Multiaddr| own.iter().eq(address.iter().take(own.iter().count()));
+            target.addresses.retain(|own| !is_it(own));
+        }
+        if (1..before).contains(&target.addresses.len()) {
+            self.dial(target, port, reply);
+        } else {
+            drop(reply.send(Err(dial_error(error))));
+        }
+    }
+
     fn fail_dial(&mut self, id: ConnectionId, error: Error) {
-        if let Some(reply) = self.dials.remove(&id) {
+        if let Some((.., reply)) = self.dials.remove(&id) {
             drop(reply.send(Err(error)));
         }
     }

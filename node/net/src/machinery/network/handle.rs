@@ -8,17 +8,18 @@ use futures::StreamExt;
 use futures::stream::FuturesUnordered;
 use libp2p::Multiaddr;
 use tokio::task::JoinSet;
+use tokio::time::Instant;
 
 use super::address::{self, Target};
 use super::command::{Command, Dialed, Line, Mailbox, Port};
-use super::identity;
 use super::neighbours::Role;
+use super::round::{Peer, Round};
 use super::serving::Serving;
 use crate::machinery::writer::pump::{self, Attached};
 use crate::machinery::writer::thread::WriterHandle;
 
-/// Nodes that one `sync_now` dials, beside those that it is connected to.
-const SYNC_NOW_DIALS: usize = 8;
+/// How often a `sync_now` looks for nodes that were found meanwhile.
+const LOOK_AGAIN: Duration = Duration::from_millis(50);
 
 #[derive(Clone)]
 pub(crate) struct NetworkHandle {
@@ -128,33 +129,40 @@ impl NetworkHandle {
         collections: Vec<CollectionId>,
         limit: Duration,
     ) -> Result<usize> {
-        let open = self.writer.members();
-        let mut known = self.driver.ask(Command::KnownNodes).await?;
-        known.retain(|(peer, _)| {
-            open.iter().all(|(_, device)| identity::peer_of(*device).ok() != *peer)
-        });
-        let sync_all = async |connection, device| {
-            let results = futures::future::join_all(
-                collections.iter().map(|id| self.writer.sync(connection, *id)),
-            )
-            .await;
+        let sync = async |peer: Peer| {
+            let (connection, device, _visit) = match peer {
+                Peer::Connected(connection, device) => (connection, device, None),
+                Peer::Known(target) => {
+                    let visit = self.visit(&target).await.ok()?;
+                    (visit.attached.id(), visit.device, Some(visit))
+                }
+            };
+            let results = collections.iter().map(|id| self.writer.sync(connection, *id));
+            let results = futures::future::join_all(results).await;
             let unshared = |error: &Error| error.kind() == bayou_core::ErrorKind::Unauthorized;
             (results.iter().any(Result::is_ok)
                 && results.iter().all(|result| result.as_ref().err().is_none_or(unshared)))
             .then_some(device)
         };
-        let dialed = known.iter().take(SYNC_NOW_DIALS).map(async |(_, target)| {
-            let visit = self.visit(target).await.ok()?;
-            sync_all(visit.attached.id(), visit.device).await
-        });
-        let connected = open.iter().map(|(connection, device)| sync_all(*connection, *device));
-        let all = futures::stream::select(
-            FuturesUnordered::from_iter(dialed),
-            FuturesUnordered::from_iter(connected),
-        );
-        let synced: Vec<Option<DeviceId>> =
-            all.take_until(tokio::time::sleep(limit)).collect().await;
-        Ok(synced.into_iter().flatten().collect::<std::collections::BTreeSet<_>>().len())
+        let serving_since = self.driver.ask(Command::ServingSince).await?;
+        let mut round =
+            Round::new(serving_since.filter(|_| !collections.is_empty()), Instant::now());
+        let mut syncs = FuturesUnordered::new();
+        let syncing = async {
+            loop {
+                let known = self.driver.ask(Command::KnownNodes).await?;
+                syncs.extend(round.newcomers(self.writer.members(), known).into_iter().map(&sync));
+                if syncs.is_empty() && !round.expects_more(Instant::now()) {
+                    return Ok::<_, Error>(());
+                }
+                tokio::select! {
+                    Some(synced) = syncs.next() => round.note_synced(synced),
+                    () = tokio::time::sleep(LOOK_AGAIN) => {}
+                }
+            }
+        };
+        tokio::time::timeout(limit, syncing).await.unwrap_or(Ok(()))?;
+        Ok(round.synced())
     }
 }
 

@@ -10,6 +10,7 @@ use tokio::io::{AsyncRead, AsyncWrite};
 use tokio_util::compat::TokioAsyncReadCompatExt;
 
 use super::identity::{device_of, keypair};
+use super::metered::Metered;
 use crate::machinery::writer::pump;
 use crate::machinery::writer::thread::WriterHandle;
 
@@ -46,5 +47,5 @@ pub(crate) async fn run(
         .map_err(|_| Error::failed("the link's handshake timed out"))?
         .map_err(|error| Error::failed(format!("the link's handshake failed: {error}")))?;
     let info = ConnectionInfo { peer: device_of(peer)?, is_dialer, is_slow, transport, address };
-    pump::attach(&writer, info, stream).await?.1.await
+    pump::attach(&writer, info, Metered::new(stream, None)).await?.1.await
 }

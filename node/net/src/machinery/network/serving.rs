@@ -15,7 +15,8 @@ impl Serving {
     /// Replaces each port 0 with the port that it got among `addresses`, which are in the same order.
     pub(crate) fn on_ports_of(&self, addresses: &[String]) -> Self {
         let direct = addresses.iter().filter(|address| !address.contains("/p2p-circuit"));
-        let mut ports: Vec<&str> = direct.filter_map(|address| address.split('/').nth(4)).collect();
+        let mut ports: Vec<&str> =
+            direct.filter_map(|address| address.split_once("/tcp/")?.1.split('/').next()).collect();
         // A wildcard gives one address for each interface.
         ports.dedup();
         let mut serving = self.clone();

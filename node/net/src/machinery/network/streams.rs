@@ -2,6 +2,7 @@
 
 use std::collections::VecDeque;
 use std::task::{Context, Poll};
+use std::time::Duration;
 
 use libp2p::core::Endpoint;
 use libp2p::core::transport::PortUse;
@@ -15,6 +16,8 @@ use libp2p::{Multiaddr, PeerId, Stream, StreamProtocol};
 
 /// It has no version, since the stream's first bytes do, and can be answered with a clear message.
 const PROTOCOL: StreamProtocol = StreamProtocol::new("/bayou/sync");
+
+const NEGOTIATION: Duration = Duration::from_secs(30);
 
 #[derive(Debug)]
 pub(super) enum StreamEvent {
@@ -98,7 +101,7 @@ impl ConnectionHandler for Handler {
     type OutboundOpenInfo = ();
 
     fn listen_protocol(&self) -> SubstreamProtocol<Upgrade> {
-        SubstreamProtocol::new(ReadyUpgrade::new(PROTOCOL), ())
+        SubstreamProtocol::new(ReadyUpgrade::new(PROTOCOL), ()).with_timeout(NEGOTIATION)
     }
 
     fn poll(&mut self, _: &mut Context) -> Poll<ConnectionHandlerEvent<Upgrade, (), StreamEvent>> {

@@ -20,17 +20,23 @@ use libp2p::{Multiaddr, PeerId, Swarm, Transport, dcutr, identify, noise, relay,
 use tokio::sync::oneshot;
 
 use super::identity::device_of;
+use super::metered::MeteredYamux;
 use super::streams::Streams;
 use super::tcp::Tcp;
 use crate::machinery::writer::thread::WriterHandle;
 
-const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
+/// For TCP, Noise and yamux together, which take about a kilobyte and four round trips.
+const CONNECT_TIMEOUT: Duration = Duration::from_secs(30);
 /// Noise handshakes under way. One more pushes out the oldest, so silent peers block nobody.
 const HANDSHAKES: usize = 64;
-/// Each may buffer 256 KiB, and a connection to a relay needs one for each circuit.
-const STREAMS_PER_CONNECTION: usize = 16;
-const CIRCUITS_PER_DEVICE: usize = 8;
-const CIRCUITS: usize = 64;
+/// As many as a node has connections, so that the relay is not what limits a hub.
+const CIRCUITS_PER_DEVICE: usize = 256;
+const CIRCUITS: usize = 1024;
+const RESERVATIONS: usize = 256;
+/// yamux ends a connection that passes this, and one to a relay has a stream for each circuit.
+const STREAMS_PER_CONNECTION: usize = 2 * CIRCUITS_PER_DEVICE;
+/// Further streams wait their turn.
+const NEGOTIATING_STREAMS: usize = 8;
 
 #[derive(NetworkBehaviour)]
 pub(super) struct Behaviour {
@@ -52,11 +58,16 @@ pub(super) fn build(
     let (circuits, relay_client) = relay::client::new(me);
     let mut muxer = yamux::Config::default();
     muxer.set_max_num_streams(STREAMS_PER_CONNECTION);
+    let members = writer.clone();
     let transport = circuits
         .or_transport(Tcp::default())
         .upgrade(Version::V1Lazy)
         .authenticate(noise::Config::new(keys).map_err(Error::failed)?)
-        .multiplex(muxer)
+        .multiplex_ext(move |&peer, _| {
+            let is_member =
+                move || device_of(peer).is_ok_and(|device| members.is_connected_member(device));
+            MeteredYamux(muxer, Arc::new(is_member))
+        })
         .timeout(CONNECT_TIMEOUT)
         .boxed();
     let members_only = || -> Vec<Box<dyn relay::RateLimiter>> {
@@ -71,6 +82,7 @@ pub(super) fn build(
         relay::Config {
             reservation_rate_limiters: members_only(),
             circuit_src_rate_limiters: members_only(),
+            max_reservations: RESERVATIONS,
             max_circuits: CIRCUITS,
             max_circuits_per_peer: CIRCUITS_PER_DEVICE,
             // libp2p's own limits, 128 KiB and two minutes, suit hole punching but would cut a sync.
@@ -93,7 +105,7 @@ pub(super) fn build(
         dcutr: dcutr::Behaviour::new(me),
     };
     let config = libp2p::swarm::Config::with_tokio_executor()
-        .with_max_negotiating_inbound_streams(CIRCUITS_PER_DEVICE);
+        .with_max_negotiating_inbound_streams(NEGOTIATING_STREAMS);
     Ok(Swarm::new(
         Evicting { inner: transport, handshakes: VecDeque::new() }.boxed(),
         behaviour,

@@ -17,7 +17,7 @@ use libp2p::core::transport::{DialOpts, ListenerId, PortUse, TransportError, Tra
 use libp2p::multiaddr::Protocol;
 use libp2p::{Multiaddr, Transport};
 use tokio::net::{TcpListener, TcpSocket, TcpStream};
-use tokio::time::{Instant, Sleep, sleep};
+use tokio::time::{Instant, Sleep, sleep, timeout};
 use tokio_util::compat::{Compat, TokioAsyncReadCompatExt};
 
 use super::address::{of_socket, reachable_at, socket_of, wildcard_like};
@@ -27,6 +27,10 @@ const BACKLOG: u32 = 1024;
 const ADDRESS_CHECK: Duration = Duration::from_secs(2);
 /// Accepting fails for as long as the process is out of file descriptors.
 const REST_AFTER_ERROR: Duration = Duration::from_millis(100);
+/// A connection may fail just before it is accepted. This many failures in a row mean that the system
+/// has killed the socket, as iOS does to a suspended app's.
+const FAILURES_OF_A_DEAD_SOCKET: u8 = 3;
+const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
 const BETWEEN_WARNINGS: Duration = Duration::from_secs(60);
 
 type Stream = Compat<TcpStream>;
@@ -47,6 +51,7 @@ struct Listener {
     next_check: Option<Pin<Box<Sleep>>>,
     rest: Option<Pin<Box<Sleep>>>,
     warned_at: Option<Instant>,
+    failures: u8,
 }
 
 impl Listener {
@@ -76,7 +81,18 @@ impl Listener {
             std::task::ready!(rest.poll_unpin(context));
             self.rest = None;
         }
-        Poll::Ready(match std::task::ready!(self.socket.poll_accept(context)) {
+        let accepted = self.socket.poll_accept(context);
+        self.failures = match &accepted {
+            Poll::Ready(Err(error)) if !is_shortage(error) => self.failures.saturating_add(1),
+            _ => 0,
+        };
+        if self.failures >= FAILURES_OF_A_DEAD_SOCKET
+            && let Ok(socket) = listen(self.bound)
+        {
+            tracing::info!(address = %self.bound, "the system closed a listener, which is bound again");
+            (self.socket, self.failures) = (socket, 0);
+        }
+        Poll::Ready(match std::task::ready!(accepted) {
             Ok((stream, remote)) => Event::Incoming {
                 listener_id: self.id,
                 local_addr: of_socket(stream.local_addr().unwrap_or(self.bound)),
@@ -102,6 +118,15 @@ impl Listener {
     }
 }
 
+#[cfg(test)]
+impl Tcp {
+    pub(super) fn kill_listeners(&self) {
+        for listener in &self.listeners {
+            rustix::net::shutdown(&listener.socket, rustix::net::Shutdown::Both).unwrap();
+        }
+    }
+}
+
 impl Transport for Tcp {
     type Output = Stream;
     type Error = io::Error;
@@ -114,9 +139,7 @@ impl Transport for Tcp {
         address: Multiaddr,
     ) -> Result<(), TransportError<io::Error>> {
         let wanted = socket_of(&address).ok_or(TransportError::MultiaddrNotSupported(address))?;
-        let socket = sharing(wanted)
-            .and_then(|socket| socket.listen(BACKLOG))
-            .map_err(TransportError::Other)?;
+        let socket = listen(wanted).map_err(TransportError::Other)?;
         let bound = socket.local_addr().map_err(TransportError::Other)?;
         let next_check = Some(Box::pin(sleep(Duration::ZERO)));
         self.listeners.push(Listener {
@@ -127,6 +150,7 @@ impl Transport for Tcp {
             next_check,
             rest: None,
             warned_at: None,
+            failures: 0,
         });
         Ok(())
     }
@@ -152,7 +176,10 @@ impl Transport for Tcp {
         let port = listener
             .filter(|_| options.port_use == PortUse::Reuse)
             .map(|listener| listener.bound.port());
-        Ok(connect(remote, port).boxed())
+        Ok(async move {
+            timeout(CONNECT_TIMEOUT, connect(remote, port)).await.unwrap_or_else(timed_out)
+        }
+        .boxed())
     }
 
     fn poll(mut self: Pin<&mut Self>, context: &mut Context) -> Poll<Event> {
@@ -168,6 +195,21 @@ impl Transport for Tcp {
         }
         events.pop_front().map_or(Poll::Pending, Poll::Ready)
     }
+}
+
+fn timed_out(_: tokio::time::error::Elapsed) -> io::Result<Stream> {
+    Err(io::ErrorKind::TimedOut.into())
+}
+
+/// Whether the process or the system is short of something, which a new socket would not mend.
+fn is_shortage(error: &io::Error) -> bool {
+    use rustix::io::Errno;
+    let shortages = [Errno::MFILE, Errno::NFILE, Errno::NOBUFS, Errno::NOMEM];
+    Errno::from_io_error(error).is_some_and(|errno| shortages.contains(&errno))
+}
+
+fn listen(own: SocketAddr) -> io::Result<TcpListener> {
+    sharing(own)?.listen(BACKLOG)
 }
 
 /// A socket on a port that a listener and its node's dials can have at once.

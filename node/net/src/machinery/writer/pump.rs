@@ -1,6 +1,7 @@
 //! Moves bytes between one stream and the writer thread.
 
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
 use bayou_core::{ConnectionId, ConnectionInfo, Error, Result, Standing};
@@ -15,7 +16,7 @@ const READ_BYTES: usize = 16 << 10;
 /// A busy stream is read in larger chunks, up to this.
 const LARGEST_CHUNK_BYTES: usize = 256 << 10;
 const CHUNKS_AWAITING_WRITER: usize = 4;
-/// A peer that takes nothing for this long is given up.
+/// A peer that neither takes nor sends anything for this long is given up.
 const STALL: Duration = Duration::from_secs(60);
 /// After the last bytes, the peer gets this long to read them and close its end.
 const LINGER: Duration = Duration::from_secs(2);
@@ -94,10 +95,15 @@ async fn pump(
 ) -> Result<()> {
     let (writer, id) = (detacher.0.clone(), attached.id);
     let (incoming, outgoing) = stream.split();
-    let mut reading = std::pin::pin!(read(&writer, id, incoming));
+    let (was_heard, state) = (AtomicBool::new(false), attached.state.clone());
+    let is_alive = || {
+        was_heard.swap(false, Ordering::Relaxed)
+            && !matches!(*state.borrow(), StreamState::Closed(_))
+    };
+    let mut reading = std::pin::pin!(read(&writer, id, incoming, &was_heard));
     let fault = tokio::select! {
         () = &mut reading => None,
-        written = write(&writer, outgoing, outflow) => {
+        written = write(&writer, outgoing, outflow, is_alive) => {
             // What the peer said last may explain why it stopped reading.
             let _ = timeout(LINGER, reading).await;
             written.err().filter(|error| error.kind() == std::io::ErrorKind::TimedOut)
@@ -111,12 +117,18 @@ async fn pump(
     }
 }
 
-async fn read(writer: &WriterHandle, id: ConnectionId, mut stream: impl AsyncRead + Unpin) {
+async fn read(
+    writer: &WriterHandle,
+    id: ConnectionId,
+    mut stream: impl AsyncRead + Unpin,
+    was_heard: &AtomicBool,
+) {
     let permits = Arc::new(Semaphore::new(CHUNKS_AWAITING_WRITER));
     let mut buffer = vec![0; READ_BYTES];
     while let Ok(permit) = permits.clone().acquire_owned().await
         && let Ok(count @ 1..) = stream.read(&mut buffer).await
     {
+        was_heard.store(true, Ordering::Relaxed);
         let mut chunk = buffer[..count].to_vec();
         while chunk.len() < LARGEST_CHUNK_BYTES
             && let Some(Ok(count @ 1..)) = stream.read(&mut buffer).now_or_never()
@@ -131,15 +143,31 @@ async fn write(
     writer: &WriterHandle,
     mut stream: impl AsyncWrite + Unpin,
     mut outflow: Outflow,
+    is_alive: impl Fn() -> bool,
 ) -> std::io::Result<()> {
     while let Some(chunk) = outflow.next().await {
         for part in chunk.chunks(LARGEST_CHUNK_BYTES / 4) {
-            timeout(STALL, stream.write_all(part)).await??;
+            unless_stalled(stream.write_all(part), &is_alive).await?;
         }
-        timeout(STALL, stream.flush()).await??;
+        unless_stalled(stream.flush(), &is_alive).await?;
         if outflow.note_sent() {
             writer.send(Input::Wake);
         }
     }
     timeout(LINGER, stream.close()).await.unwrap_or(Ok(()))
+}
+
+/// `is_alive` says whether the peer was heard since it was last called.
+async fn unless_stalled(
+    sending: impl Future<Output = std::io::Result<()>>,
+    is_alive: &impl Fn() -> bool,
+) -> std::io::Result<()> {
+    let mut sending = std::pin::pin!(sending);
+    is_alive();
+    loop {
+        match timeout(STALL, &mut sending).await {
+            Err(_) if is_alive() => {}
+            sent => return sent?,
+        }
+    }
 }

@@ -7,7 +7,7 @@ use libp2p::core::Endpoint;
 use libp2p::core::transport::{DialOpts, ListenerId, PortUse, TransportError, TransportEvent};
 use libp2p::{Multiaddr, PeerId, Transport};
 
-use crate::machinery::network::address::{of_socket, socket_of};
+use crate::machinery::network::address::{Target, listening_socket, of_socket, socket_of};
 use crate::machinery::network::tcp::Tcp;
 
 type Event = TransportEvent<<Tcp as Transport>::ListenerUpgrade, std::io::Error>;
@@ -64,5 +64,36 @@ fn only_a_host_and_a_port_are_dialed() {
         let address: Multiaddr = text.parse().unwrap();
         let dial = Tcp::default().dial(address, from(PortUse::New));
         assert!(matches!(dial, Err(TransportError::MultiaddrNotSupported(_))), "{text}");
+    }
+}
+
+#[tokio::test]
+#[cfg(target_os = "linux")]
+async fn a_listener_that_the_system_killed_is_bound_again() {
+    let (mut tcp, _, address) = listening().await;
+    tcp.kill_listeners();
+    assert!(std::net::TcpStream::connect(address).is_err());
+    for _ in 0..10 {
+        assert!(matches!(next(&mut tcp).await, Event::ListenerError { .. }));
+        if let Ok(_dialed) = std::net::TcpStream::connect(address) {
+            assert!(next(&mut tcp).await.into_incoming().is_some());
+            return;
+        }
+    }
+    panic!("it stays dead");
+}
+
+#[test]
+#[cfg(target_os = "linux")]
+fn a_scoped_address_keeps_its_scope() {
+    for text in ["[fe80::1%lo]:4754", "[fe80::1%1]:4754", "/ip6zone/lo/ip6/fe80::1/tcp/4754"] {
+        let socket = socket_of(&Target::parse(text).unwrap().addresses[0]).unwrap();
+        assert_eq!(socket.to_string(), "[fe80::1%1]:4754");
+        assert_eq!(of_socket(socket).to_string(), "/ip6zone/lo/ip6/fe80::1/tcp/4754");
+    }
+    let error = listening_socket("[fe80::1%absent0]:4754").unwrap_err();
+    assert!(error.to_string().contains("no interface absent0"), "{error}");
+    for text in ["[fe80::1%]:4754", "[192.0.2.1%lo]:4754", "[fe80::1%lo]:x", "[fe80::1%a/b]:1"] {
+        assert!(Target::parse(text).is_err(), "{text}");
     }
 }
