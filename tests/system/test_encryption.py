@@ -8,9 +8,10 @@ import subprocess
 from itertools import count
 from pathlib import Path
 
-from harness import BINARY, PATIENCE_SECS, Node, SystemTest, random_rows, writes_of
+from harness import BINARY, PATIENCE_SECS, Node, SystemTest, random_rows, wait_until, writes_of
 
 SECRET = "a-private-matter"
+WRITES = ("-y", "-s", "5000000", "-e", "trace=write,pwrite64,writev,pwritev")
 CHANGES = ["write", "pwrite64", "ftruncate", "fsync", "fdatasync", "rename", "unlink"]
 
 
@@ -89,13 +90,10 @@ class Encryption(SystemTest):
         self.assertEqual(self.bayou(None, "store-key", "set", key).returncode, 0)
         rows = {name: {**row, "text": SECRET} for name, row in random_rows("k", 2500, 1500).items()}
         table = "_key,noise,text\n" + "".join(f"i{k},{r['noise']},{SECRET}\n" for k, r in rows.items())
-        tracing = ("-y", "-s", "5000000", "-e", "trace=write,pwrite64,writev,pwritev")
-        written = set()
+        written: set[str] = set()
         for args, stdin in [
             (["write", "-"], writes_of(rows)),
             (["put", "notes", "one", json.dumps({"text": SECRET})], ""),
-            # The first transaction of a command never goes to the journal, and this one makes several.
-            (["write", "-"], writes_of({f"s{n}": {"text": SECRET} for n in range(10_001)})),
             (["import", "notes", "-", "--format", "csv"], table),
             (["export", "notes", "--format", "csv", "--out", "/dev/null"], ""),
             (["query", "SELECT * FROM notes"], ""),
@@ -105,12 +103,36 @@ class Encryption(SystemTest):
             (["restore", backup], ""),
             (["init", "clinic-of-st-luke"], ""),
         ]:
-            done = self.bayou(key, *args, tracing=tracing, stdin=stdin)
+            done = self.bayou(key, *args, tracing=WRITES, stdin=stdin)
             self.assertEqual(done.returncode, 0, done.stderr)
-            with (self.scratch / "trace").open(errors="replace") as trace:
-                for line in trace:
-                    if file := re.search(r"write\w*\(\d+<(/(?!dev/)[^>]*)>", line[:400]):
-                        written.add(re.sub(r"[0-9a-f]{8}|[a-z0-9]{20,}", "", Path(file[1]).name))
-                        for secret in (SECRET, "clinic-of", "PRIVATE KEY"):
-                            self.assertFalse(secret in line, f"{args[0]} wrote it to {file[1]}")
-        self.assertLessEqual({"scratch..part", ".bayou", ".bayou.journal"}, written)
+            written |= self.files_written(args[0])
+        self.assertLessEqual({"scratch..part", ".bayou"}, written)
+
+    def test_no_byte_that_goes_to_the_journal_shows_a_row(self) -> None:
+        """Only a node that stays open uses its journal."""
+        key, trace = self.keys[0], self.scratch / "trace"
+        self.assertEqual(self.bayou(None, "store-key", "set", key).returncode, 0)
+        options = ["--dir", str(self.office.directory), "--json", "--store-key", str(key)]
+        command = ["strace", "-D", "-f", "-o", str(trace), *WRITES, BINARY, *options, "serve"]
+        with subprocess.Popen(self.office.host.command(*command), stdout=subprocess.PIPE) as daemon:
+            try:
+                assert daemon.stdout is not None and daemon.stdout.readline()
+                for n in range(3):
+                    done = self.bayou(key, "put", "notes", str(n), json.dumps({"text": SECRET}))
+                    self.assertEqual(done.returncode, 0, done.stderr)
+            finally:
+                daemon.terminate()
+        last_line = re.compile(rf"^{daemon.pid} +\+\+\+", re.MULTILINE)
+        wait_until("the trace is whole", lambda: last_line.search(trace.read_text(errors="replace")))
+        self.assertIn(".bayou.journal", self.files_written("serve"))
+
+    def files_written(self, command: str | Path) -> set[str]:
+        """The kinds of file in the last trace. It fails if a secret went to one."""
+        written = set()
+        with (self.scratch / "trace").open(errors="replace") as trace:
+            for line in trace:
+                if file := re.search(r"write\w*\(\d+<(/(?!dev/)[^>]*)>", line[:400]):
+                    written.add(re.sub(r"[0-9a-f]{8}|[a-z0-9]{20,}", "", Path(file[1]).name))
+                    for secret in (SECRET, "clinic-of", "PRIVATE KEY"):
+                        self.assertFalse(secret in line, f"{command} wrote it to {file[1]}")
+        return written

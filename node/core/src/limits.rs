@@ -34,8 +34,11 @@ pub const COLLECTIONS: usize = 256;
 /// The result of a query that a client sends to a server.
 pub const REMOTE_RESULT_BYTES: usize = WRITE_BYTES + 64 * KIB;
 
-/// Writes saved together share a run up to this size.
-pub(crate) const RUN_TARGET_BYTES: usize = 64 * KIB;
+/// Writes saved together share a run up to this size. Its block then fits 64 KiB, and redb rounds
+/// a large value up to a power of two.
+pub(crate) const RUN_TARGET_BYTES: usize = 60 * KIB;
+/// The writes of a run that has several. Release 1 fills runs this far.
+pub(crate) const SHARED_RUN_BYTES: usize = 64 * KIB;
 /// Writes with a check or a merge in one run. This bounds a run's time and its block's size.
 pub(crate) const RUN_GUARDED_WRITES: usize = 32;
 /// A run: one largest write, with room for its dependencies and its certificates.

@@ -112,7 +112,7 @@ impl Run {
             bytes += self.op_bytes(index).len() + 1;
         }
         if guarded > limits::RUN_GUARDED_WRITES
-            || (self.len() > 1 && bytes > limits::RUN_TARGET_BYTES)
+            || (self.len() > 1 && bytes > limits::SHARED_RUN_BYTES)
         {
             return Err(Error::invalid("a run holds too many writes"));
         }

@@ -9,7 +9,7 @@ use crate::workload::{COLLECTION, Load, copy_dir, encrypted, median, members, op
 use crate::{Bench, Result};
 
 /// It may take 30% longer.
-const TARGET: Target = AtLeast(1.0 / 1.3);
+const TARGET: Target = AtLeast(0.77);
 
 pub async fn measure(bench: &mut Bench) -> Result<()> {
     let in_order = Load::of(100_000);

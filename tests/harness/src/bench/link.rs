@@ -86,12 +86,15 @@ async fn contact(a: &Member, b: &Member, period: Duration, sent: &Arc<AtomicU64>
 }
 
 /// How many of a backlog of writes are on the other node after one contact.
-async fn writes_in_a_contact(bench: &Bench) -> Result<f64> {
+async fn writes_in_a_contact(bench: &Bench, are_committed: bool) -> Result<f64> {
     let dir = bench.dir()?;
-    let [_, first, second] = members(dir.path(), ["primary", "first", "second"]).await?;
-    Load::of(5000).write_to(&first.1).await?;
-    contact(&first, &second, Duration::from_secs(10), &Arc::default()).await?;
-    Ok(second.1.status().await?.tentative as f64)
+    let [primary, first, second] = members(dir.path(), ["primary", "first", "second"]).await?;
+    let sender = if are_committed { &primary } else { &first };
+    Load::of(5000).write_to(&sender.1).await?;
+    let before = second.1.status().await?;
+    contact(sender, &second, Duration::from_secs(10), &Arc::default()).await?;
+    let after = second.1.status().await?;
+    Ok((after.csn + after.tentative - before.csn) as f64)
 }
 
 async fn large_transfer(bench: &Bench, is_snapshot: bool) -> Result<(f64, f64)> {
@@ -112,7 +115,10 @@ pub fn measure(bench: &mut Bench) -> Result<()> {
         bench.report.limit("The same, both ways", (bytes / 1e3, " kB"), AtMost(4.0));
         Load::of(1000).write_to(&first.1).await?;
         bench.report.limit("At 22 KB/s: 1,000 writes of 100 bytes", (level(&first, &second, Duration::from_secs(60)).await?.0, " s"), AtMost(7.0));
-        bench.report.limit("At 22 KB/s: writes of 100 bytes that a ten-second contact carries", (writes_in_a_contact(bench).await?, ""), AtLeast(2800.0));
+        for (kind, are_committed) in [("tentative", false), ("committed", true)] {
+            let title = format!("At 22 KB/s: {kind} writes that a ten-second contact carries");
+            bench.report.limit(&title, (writes_in_a_contact(bench, are_committed).await?, ""), AtLeast(2800.0));
+        }
         let (snapshot, write) = tokio::join!(large_transfer(bench, true), large_transfer(bench, false));
         for (what, (seconds, bytes)) in [("snapshot", snapshot?), ("write", write?)] {
             let title = format!("At 22 KB/s, cut every 5 s: sent for a 2 MB {what} of random letters, in {seconds:.0} s");

@@ -8,7 +8,7 @@ use bayou_core::testing::{Line, World};
 use crate::report::number;
 use crate::{Bench, Result};
 
-const LINE: Line = Line { latency_us: 5_000, bytes_per_second: 12_500_000, frames: None };
+const LINE: Line = Line { latency_us: 5_000, bytes_per_second: 12_500_000, ..Line::LAN };
 const DIALED: usize = 4;
 const WRITERS: usize = 10;
 

@@ -60,16 +60,27 @@ impl Txn<'_, '_> {
     }
 
     pub(in crate::replica) fn stage(&mut self, commit: &Hash, part: &Cells) -> Result<Step> {
-        // A replica that holds out weighs each snapshot by its first cells, which a copy would hide.
-        let holds_out = self.memory.rivals.open_hold(&self.data.chain.last()).is_some();
+        let is_from_state = part.after == END && self.is_state_a_head_start()?;
         let data = &mut self.data;
-        if part.after == END && !holds_out {
+        if is_from_state {
             let parse = |head: &[u8]| data.chain.parse(head);
             data.staging.fill_from(&mut data.local, data.state.committed(), parse)?;
         }
         let arrival =
             data.staging.add(&data.local, (commit, part), |head| data.chain.parse(head))?;
         self.weigh(arrival)
+    }
+
+    /// If not, the sender's cells leave a gap, and the next pull asks for them from the start.
+    fn is_state_a_head_start(&self) -> Result<bool> {
+        let chain = &self.data.chain;
+        let (Some(own), Some(begun)) = (chain.last_header()?, self.data.arriving_snapshot()?)
+        else {
+            return Ok(false);
+        };
+        // A replica that holds out weighs each snapshot by its first cells, which a copy would hide.
+        Ok(self.memory.rivals.open_hold(&chain.last()).is_none()
+            && own.header.state_bytes >= chain.parse(&begun.offer().head)?.header.state_bytes / 8)
     }
 
     pub(in crate::replica) fn mend(&mut self, commit: &Hash, patches: &[Patch]) -> Result<Step> {

@@ -11,7 +11,7 @@ use libp2p::yamux;
 
 /// Noise gives nothing of a message until all of it is there. Left alone it makes them of 64 KiB,
 /// which is half a minute of silence on a slow link, and all lost at a cut.
-const MESSAGE_BYTES: (usize, usize) = (2 << 10, 16 << 10);
+const MESSAGE_BYTES: (usize, usize) = (2 << 10, 32 << 10);
 /// Between those bounds, a message is this fraction of all that went before it.
 const MESSAGES_SO_FAR: usize = 16;
 /// yamux would buffer 256 KiB for each stream that a stranger opens.
