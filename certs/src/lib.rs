@@ -31,6 +31,7 @@ mod error;
 pub mod files;
 mod id;
 mod key;
+mod phrase;
 mod revocation;
 mod root;
 #[cfg(feature = "schema")]

@@ -21,7 +21,8 @@ typedef int32_t BayouStatus;
 typedef uint64_t BayouNode;
 
 // Gets each result of a task with `BAYOU_MORE`, and is then called one last time: with `BAYOU_OK`
-// and `{"session": token or null}`, or with a failure and `{"kind": ..., "message": ...}`.
+// and `{"session": token or null}`, or with a failure and `{"kind": ..., "message": ...}`, which
+// in a session has `"session"` too.
 //
 // It runs on a thread of Bayou's, one call at a time for each task, and may call any function
 // here. `json` belongs to Bayou and lasts until it returns. It must not throw or `longjmp`.
@@ -68,6 +69,12 @@ const char *bayou_version(void);
 //
 // The text belongs to Bayou, and lasts until this thread's next failure.
 const char *bayou_last_error(void);
+
+// The session's token after the last call that failed on this thread; null unless that was a `bayou_call`
+// in a session. A request that fails may still have read or written something, so go on with this token.
+//
+// The text belongs to Bayou, and lasts until this thread's next failure.
+const char *bayou_last_session(void);
 
 // Frees a reply of `bayou_call`. Null is allowed.
 //

@@ -14,6 +14,7 @@ use crate::{BAYOU_OK, BayouStatus};
 
 thread_local! {
     static LAST_ERROR: RefCell<CString> = RefCell::default();
+    static LAST_SESSION: RefCell<Option<CString>> = RefCell::default();
 }
 
 /// Wraps every exported function, so that no panic crosses into C.
@@ -21,7 +22,18 @@ pub(crate) fn entry(work: impl FnOnce() -> Result<()>) -> BayouStatus {
     let Err(error) = unpanicked(work) else { return BAYOU_OK };
     // This fails only while the thread is exiting, when nobody could ask for the message.
     let _ = LAST_ERROR.try_with(|last| last.replace(c_text(error.to_string())));
+    note_session(None);
     error.kind().code().into()
+}
+
+/// Call this after [`entry`] has given a failure.
+pub(crate) fn note_session(token: Option<String>) {
+    let _ = LAST_SESSION.try_with(|last| last.replace(token.map(c_text)));
+}
+
+pub(crate) fn last_session() -> *const c_char {
+    let token = LAST_SESSION.try_with(|last| last.borrow().as_ref().map(|token| token.as_ptr()));
+    token.ok().flatten().unwrap_or(std::ptr::null())
 }
 
 pub(crate) fn unpanicked<R>(work: impl FnOnce() -> Result<R>) -> Result<R> {

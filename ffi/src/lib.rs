@@ -51,7 +51,8 @@ pub type BayouTask = u64;
 pub type BayouLink = u64;
 
 /// Gets each result of a task with `BAYOU_MORE`, and is then called one last time: with `BAYOU_OK`
-/// and `{"session": token or null}`, or with a failure and `{"kind": ..., "message": ...}`.
+/// and `{"session": token or null}`, or with a failure and `{"kind": ..., "message": ...}`, which
+/// in a session has `"session"` too.
 ///
 /// It runs on a thread of Bayou's, one call at a time for each task, and may call any function
 /// here. `json` belongs to Bayou and lasts until it returns. It must not throw or `longjmp`.
@@ -87,6 +88,15 @@ pub extern "C" fn bayou_version() -> *const c_char {
 #[unsafe(no_mangle)]
 pub extern "C" fn bayou_last_error() -> *const c_char {
     boundary::last_error()
+}
+
+/// The session's token after the last call that failed on this thread; null unless that was a `bayou_call`
+/// in a session. A request that fails may still have read or written something, so go on with this token.
+///
+/// The text belongs to Bayou, and lasts until this thread's next failure.
+#[unsafe(no_mangle)]
+pub extern "C" fn bayou_last_session() -> *const c_char {
+    boundary::last_session()
 }
 
 /// Frees a reply of `bayou_call`. Null is allowed.
@@ -215,7 +225,8 @@ pub unsafe extern "C" fn bayou_call(
     request: *const c_char,
     reply: *mut *mut c_char,
 ) -> BayouStatus {
-    entry(|| {
+    let mut failed_session = None;
+    let status = entry(|| {
         // SAFETY: the caller promises that each is null or valid.
         let (request, reply) =
             unsafe { (boundary::text(request, "request")?, Out::new(reply, "reply")?) };
@@ -228,7 +239,7 @@ pub unsafe extern "C" fn bayou_call(
             results.push(result);
             Ok(())
         }));
-        done?;
+        done.inspect_err(|_| failed_session.clone_from(&session))?;
         let session = serde_json::Value::from(session);
         reply.set(
             boundary::c_text(format!(
@@ -238,7 +249,11 @@ pub unsafe extern "C" fn bayou_call(
             .into_raw(),
         );
         Ok(())
-    })
+    });
+    if failed_session.is_some() {
+        boundary::note_session(failed_session);
+    }
+    status
 }
 
 /// Starts a request in the background. The task frees itself after its last callback, or when it

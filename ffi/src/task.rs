@@ -83,15 +83,23 @@ pub(crate) fn start(
             let mut sink = |result| callback.call(id, BAYOU_MORE, result);
             drive(async {
                 tokio::select! {
-                    (done, session) = work(&mut sink) => done.map(|()| session),
-                    _ = cancelled => Ok(None),
+                    ended = work(&mut sink) => Ok(ended),
+                    _ = cancelled => Ok((Ok(()), None)),
                 }
             })
         });
         // It fails only if the task was cancelled.
-        let _ = match ended {
-            Ok(session) => callback.call(id, BAYOU_OK, json!({"session": session}).to_string()),
-            Err(error) => callback.call(id, error.kind().code().into(), json!(error).to_string()),
+        let _ = match ended.unwrap_or_else(|bug| (Err(bug), None)) {
+            (Ok(()), session) => {
+                callback.call(id, BAYOU_OK, json!({"session": session}).to_string())
+            }
+            (Err(error), session) => {
+                let mut failure = json!(error);
+                if let Some(session) = session {
+                    failure["session"] = session.into();
+                }
+                callback.call(id, error.kind().code().into(), failure.to_string())
+            }
         };
         lock(&TASKS).remove(&id);
         TASK_CHANGED.notify_all();

@@ -8,12 +8,6 @@ let package = Package(
     targets: [
         // Made by build-xcframework.sh.
         .binaryTarget(name: "CBayou", path: "CBayou.xcframework"),
-        .target(
-            name: "Bayou",
-            dependencies: ["CBayou"],
-            resources: [.copy("PrivacyInfo.xcprivacy")],
-            linkerSettings: [.linkedLibrary("iconv")]
-        ),
-    ],
-    swiftLanguageModes: [.v5]
+        .target(name: "Bayou", dependencies: ["CBayou"], resources: [.copy("PrivacyInfo.xcprivacy")]),
+    ]
 )

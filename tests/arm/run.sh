@@ -2,12 +2,13 @@
 # Usage: run.sh [test|android|ios]...
 #
 # `test` runs the core's tests for aarch64 Linux under qemu, and then has this machine open the store,
-# bundle and session that they wrote. The others type-check the library for a phone.
+# bundle and session that they wrote. The others build and link the library for a phone, without its SDK.
 # Needs Debian 12 on x86-64 with current package lists. Its tools are unpacked into target/arm.
 set -euo pipefail
 cd "$(dirname "$0")/../.."
 cache=$PWD/target/arm
 tree=$cache/tree
+zig=$cache/zig/ziglang/zig
 
 # Debian's Rust comes with a standard library for aarch64 and with its sources.
 fetch() {
@@ -44,10 +45,41 @@ run_tests() {
   cargo test --locked -p bayou-core --lib tests::formats
 }
 
-# A type check never links, so the C code of ring, zstd and BLAKE3 is left out.
-check_for() {
-  cross RUSTC_BOOTSTRAP=1 TARGET_CC="$PWD/tests/arm/cc.sh" TARGET_AR=aarch64-linux-gnu-ar CRATE_CC_NO_DEFAULTS=1 \
-    SDKROOT="$cache" cargo check --locked -Zbuild-std=std -p bayou-ffi --target "$1"
+# Prints the path of the static library, with the standard library built from source.
+build_for() {
+  [ -x "$zig" ] || python3 -m pip install --quiet --disable-pip-version-check --target "$cache/zig" ziglang==0.17.1 >&2
+  cross RUSTC_BOOTSTRAP=1 PHONE="$1" ZIG="$zig" TARGET_CC="$PWD/tests/arm/cc.sh" TARGET_AR="$zig ar" CRATE_CC_NO_DEFAULTS=1 \
+    SDKROOT="$cache" IPHONEOS_DEPLOYMENT_TARGET=15.0 cargo rustc --locked -Zbuild-std=std -p bayou-ffi --crate-type staticlib \
+    --target "$2" --profile phone --config 'profile.phone.inherits="release"' --config profile.phone.opt-level=0 \
+    --config 'profile.phone.lto="off"' >&2
+  echo "$cache/build/$2/phone/libbayou_ffi.a"
+}
+
+lld() { "$(rustc --print sysroot)"/lib/rustlib/*/bin/rust-lld -flavor "$@"; }
+
+functions() { grep -o '\bbayou_[a-z_]*(' ffi/include/bayou.h | tr -d '(' | sort -u; }
+
+# Apple's own list of what iOS has is not here, so symbols are checked against that of macOS.
+link_for_ios() {
+  local library exports
+  library=$(build_for ios aarch64-apple-ios)
+  sed 's/arm64e\?-macos/arm64-ios/g; s/x86_64-macos/x86_64-ios-simulator/g' "$cache/zig/ziglang/lib/libc/darwin/libSystem.tbd" >"$cache/libSystem.tbd"
+  mapfile -t exports < <(functions | sed 's/^/-u\n_/; h; s/-u/-exported_symbol/; G')
+  lld darwin -arch arm64 -platform_version ios 15.0 17.0 -dylib -dead_strip "${exports[@]}" "$library" "$cache/libSystem.tbd" \
+    -o "$cache/CBayou"
+  echo "linked $cache/CBayou"
+}
+
+# Android's C library is not here, so what the library wants from it is only listed.
+link_for_android() {
+  local library wanted
+  library=$(build_for android aarch64-linux-android)
+  mapfile -t wanted < <(functions | sed 's/^/--undefined=/')
+  echo "{ global: $(functions | sed 's/$/;/') local: *; };" >"$cache/exports"
+  lld gnu -shared --gc-sections -z max-page-size=16384 --version-script "$cache/exports" "${wanted[@]}" "$library" \
+    -o "$cache/libbayou_ffi.so"
+  echo "linked $cache/libbayou_ffi.so, which needs:"
+  nm --dynamic --undefined-only --format=just-symbols "$cache/libbayou_ffi.so" | xargs | fold -s
 }
 
 [ -e "$cache/fetched" ] || (fetch)
@@ -55,8 +87,8 @@ check_for() {
 for step; do
   case $step in
     test) run_tests ;;
-    android) check_for aarch64-linux-android ;;
-    ios) check_for aarch64-apple-ios ;;
+    android) link_for_android ;;
+    ios) link_for_ios ;;
     *) echo "usage: $0 [test|android|ios]..." >&2 && exit 2 ;;
   esac
 done

@@ -23,9 +23,16 @@ static void a_task_gives_its_results_and_then_one_ending(void) {
     put(node, "a");
     put(node, "b");
     start(&rows, node, JSON({"op": "query", "sql": "SELECT _key FROM notes", "session": ""}));
-    start(&missing, node, JSON({"op": "get", "table": "notes", "key": "c"}));
+    start(&missing, node, JSON({"op": "get", "table": "notes", "key": "c", "session": ""}));
     await_count(&rows.ends, 1);
     await_count(&missing.ends, 1);
+    char *reply = NULL;
+    REFUSED(bayou_call(node, JSON({"op": "get", "table": "notes", "key": "c", "session": ""}), &reply),
+            BAYOU_NOT_FOUND, "no row");
+    CHECK(bayou_last_session() && strcmp(bayou_last_session(), field(missing.ending, "session")) == 0);
+    HOLDS(bayou_last_session(), "bayou-session-");
+    REFUSED(bayou_call(node, JSON({"op": "get", "table": "notes", "key": "c"}), &reply), BAYOU_NOT_FOUND, "no row");
+    CHECK(!bayou_last_session());
     OK(bayou_close(node));
 
     CHECK(rows.status == BAYOU_OK && strcmp(rows.all, "{\"_key\":\"a\"}\n{\"_key\":\"b\"}\n") == 0);

@@ -14,6 +14,12 @@ library=("-L$libdir" -lbayou_ffi "-Wl,-rpath,$libdir")
 sanitize=("-fsanitize=address,undefined" -fno-sanitize-recover=all)
 export ASAN_OPTIONS=detect_leaks=1:detect_stack_use_after_return=1
 
+# Anything else could clash with another library in the same app.
+if nm --dynamic --defined-only "$libdir/libbayou_ffi.so" | grep -v ' bayou_'; then
+    echo "the library exports these symbols beside its own" >&2
+    exit 1
+fi
+
 "${CXX:-g++}" -std=c++11 "${flags[@]}" "$here/header.cpp" "${library[@]}" -o header
 ./header
 

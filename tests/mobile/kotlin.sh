@@ -27,7 +27,7 @@ fetch "$android" declare_android
 
 kotlin=$tools/kotlin-2.4.20/node_modules/kotlin-compiler
 classpath=$jna:$tools/gson/usr/share/java/gson.jar
-for jar in kotlin-stdlib kotlin-test kotlinx-coroutines-core-jvm annotations-13.0; do
+for jar in kotlin-stdlib kotlin-reflect kotlin-test kotlinx-coroutines-core-jvm annotations-13.0; do
     classpath+=:$kotlin/lib/$jar.jar
 done
 work=$(mktemp -d)
@@ -39,12 +39,37 @@ compile() {
         -language-version 2.2 -api-version 2.2 -Xjava-source-roots="$tools/$android/java" "$@"
 }
 
-# shellcheck disable=SC2016 # The backticks are Markdown's.
-sed -n '/^```kotlin$/,/^```$/{/^```/!p}' "$root/docs/android.md" >"$work/Guide.kt"
+examples kotlin "$root/docs/android.md" "$work/Guide.kt"
 compile -Xexplicit-api=strict -cp "$classpath" "$root/mobile/android/bayou/src" -d "$work/library"
 compile -cp "$classpath:$work/library" -Xfriend-paths="$work/library" \
     "$root/mobile/android/sample/src" "$here/kotlin" "$work/Guide.kt" -d "$work/tests"
 
+program=$work/library:$work/tests
+if [[ -n ${BAYOU_R8:-} ]]; then
+    # The tests play an app, whose rows keep their names by a rule of its own.
+    cat >"$work/app.pro" <<RULES
+-keep class bayou.MainKt { public static void main(java.lang.String[]); }
+-keep class bayou.rooms.Booking { *; }
+-keepattributes InnerClasses, EnclosingMethod
+-keep class kotlin.Metadata
+-dontwarn android.**
+RULES
+    jar cf "$work/program.jar" -C "$work/library" bayou
+    jar uf "$work/program.jar" -C "$work/tests" bayou
+    mapfile -t jars < <(tr : '\n' <<<"$classpath" | sed 's/^/--classpath\n/')
+    java -cp "$BAYOU_R8" shadow.bundletool.com.android.tools.r8.R8 --release --classfile --output "$work/shrunk.jar" \
+        --pg-conf "$root/mobile/android/bayou/consumer-rules.pro" --pg-conf "$work/app.pro" \
+        --lib "$(dirname "$(dirname "$(realpath "$(command -v java)")")")" "${jars[@]}" "$work/program.jar"
+    program=$work/shrunk.jar
+fi
+
+swift=()
+if [[ -x $tools/swift-build/debug/Peer ]]; then
+    swift=("-Dbayou.swift=$tools/swift-build/debug/Peer" "-Dbayou.withSwift=$here/with-swift.sh")
+else
+    echo "SKIPPED: the test with a Swift node, which swift.sh builds" >&2
+fi
+
 # No Android class is on this path, so the tests also show that the rest of the library needs none.
-java -Djna.library.path="$bindir" -Dbayou.binary="$bindir/bayou" -Djava.io.tmpdir="$work" \
-    -cp "$classpath:$work/library:$work/tests" bayou.MainKt "${@:2}"
+java -Djna.library.path="$bindir" -Dbayou.binary="$bindir/bayou" -Djava.io.tmpdir="$work" "${swift[@]}" \
+    -cp "$classpath:$program" bayou.MainKt "${@:2}"

@@ -18,3 +18,10 @@ fetch() {
 from_pypi() {
     python3 -m pip install --quiet --disable-pip-version-check --no-deps --target . "$@"
 }
+
+# examples LANGUAGE GUIDE FILE: writes the guide's blocks of code to the file, unless it holds them already.
+examples() {
+    local code
+    code=$(sed -n "/^\`\`\`$1\$/,/^\`\`\`\$/{/^\`\`\`/!p}" "$2")
+    [[ -e $3 && $(<"$3") == "$code" ]] || echo "$code" >"$3"
+}

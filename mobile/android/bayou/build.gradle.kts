@@ -21,6 +21,8 @@ dependencies {
     api("org.jetbrains.kotlinx:kotlinx-coroutines-android:1.10.2")
     // Apps annotate their rows with it, and inline functions here name its types.
     api("com.google.code.gson:gson:2.13.2")
+    // Only `Coder.STRICT` needs it, and an app that uses that brings it.
+    compileOnly(kotlin("reflect"))
     // JNA's own native library must suit 16 KB pages too, which older releases do not.
     implementation("net.java.dev.jna:jna:5.18.1@aar")
 }

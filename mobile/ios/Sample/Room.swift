@@ -29,14 +29,15 @@ final class Room: ObservableObject {
     @Published private(set) var refused: [Conflict] = []
     @Published private(set) var problem: String?
     @Published private var all: [Booking] = []
-    private let opening: Task<Node, Error> = Task { try await Node.openNearby() }
+    private let opening: Task<Node, Error>
 
     /// Whatever the full view has beyond the committed one may still move.
     var tentative: [Booking] {
         all.filter { booking in !committed.contains(where: { $0.id == booking.id }) }
     }
 
-    init() {
+    init(open: @escaping @MainActor () async throws -> Node = { try await Node.openNearby() }) {
+        opening = Task { try await open() }
         act {
             if let collection = try await self.opening.value.collection(Room.name) { self.show(collection) }
         }

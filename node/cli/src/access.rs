@@ -69,11 +69,11 @@ impl Access {
         Ok(self.checked_key()?.into_iter().fold(config.options(&self.dir)?, Options::store_key))
     }
 
-    /// A private key in PEM form, from a file that may be an encrypted directory's.
+    /// A private key in PEM form, from a recovery phrase or from a file that may be an encrypted directory's.
     pub fn read_key(&self, path: &Path) -> Result<String> {
         let (file, store_key) = (read_bytes(path)?, self.store_key.clone()?);
         let read =
-            || Ok(DeviceKey::from_pem(&unseal(&self.dir, store_key.as_ref(), file)?)?.to_pem());
+            || Ok(DeviceKey::from_text(&unseal(&self.dir, store_key.as_ref(), file)?)?.to_pem());
         read().map_err(|error: Error| error.at(name_of(path)))
     }
 

@@ -171,6 +171,20 @@ pub enum MemberCommand {
     /// Move the primary role
     #[command(subcommand)]
     Primary(PrimaryCommand),
+    /// Take the root key off this device as a recovery phrase, or put it here
+    #[command(subcommand)]
+    RootKey(RootKeyCommand),
+}
+
+#[derive(Subcommand)]
+pub enum RootKeyCommand {
+    /// Print the root key as 24 words, which are as secret as the key
+    Export,
+    /// Keep the root key on this device
+    Import {
+        /// A file with the key or its recovery phrase, or - for standard input
+        file: PathBuf,
+    },
 }
 
 #[derive(Subcommand)]

@@ -35,7 +35,7 @@ has_no_connection() { ! has_connection "$1"; }
 address() { property "$1" Get Address | grep -oE '(..:){5}..'; }
 
 start_bluetoothd() {
-    bluetoothd --nodetach >>bluetoothd.log 2>&1 &
+    bluetoothd --nodetach --noplugin=battery >>bluetoothd.log 2>&1 &
     bluetoothd=$!
     eventually dbus-send --system --print-reply --dest=org.bluez / \
         org.freedesktop.DBus.ObjectManager.GetManagedObjects
@@ -139,6 +139,8 @@ power hci1 true
 power hci2 true
 both_arrive crash
 passed 'they sync again after bluetoothd crashed'
+grep -q 'Excluding (cli) battery' bluetoothd.log
+passed 'all that was without the battery plugin'
 
 stop b
 eventually is_alone a

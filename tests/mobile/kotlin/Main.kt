@@ -32,6 +32,8 @@ internal class Fixture(scope: CoroutineScope, private val opened: MutableList<Au
     suspend fun BayouCollection.admit(node: Node, terms: Terms = Terms()): BayouCollection =
         node.joinByCertificate(grant(node.device, terms))
 
+    fun <T : AutoCloseable> closing(it: T): T = it.also(opened::add)
+
     /** The two ends of a loopback connection. */
     fun streams(): Pair<ByteStream, ByteStream> = ServerSocket(0, 1, InetAddress.getLoopbackAddress()).use { listener ->
         val (near, far) = listOf(Socket(listener.inetAddress, listener.localPort), listener.accept())
@@ -76,7 +78,7 @@ internal inline fun <reified T : BayouException> assertRefused(words: String, wo
 
 /** Runs the tests whose names hold the argument, or all of them. */
 fun main(arguments: Array<String>) {
-    val tests = (syncTests + apiTests + lifeTests + nearbyTests).filter { arguments.firstOrNull().orEmpty() in it.name }
+    val tests = (syncTests + apiTests + coderTests + lifeTests + nearbyTests + platformTests).filter { arguments.firstOrNull().orEmpty() in it.name }
     val failures = tests.count { test ->
         val opened = mutableListOf<AutoCloseable>()
         val result = runCatching {

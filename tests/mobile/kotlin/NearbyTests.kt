@@ -99,6 +99,33 @@ internal val nearbyTests: List<Test> = listOf(
             }
         }
     },
+    Test("a stranger is left alone until this node joins something") {
+        val (first, second) = node() to node()
+        val desk = first.create("office")
+        desk.admit(second)
+        desk.revoke(second.device)
+        val (own, other) = Rendezvous(second, SMALL) to Rendezvous(first, LARGE)
+        assertRefused<BayouException.Unauthorized>("revoked") {
+            own.found(LARGE, isAdvertising = true) { streams().also { launch { runCatching { other.accepted(it.second) } } }.first }
+        }
+        own.found(LARGE, isAdvertising = true) { fail("a stranger was dialed again") }
+        with(Radios(this, own, other, first.create("stock").admit(second))) {
+            dial(own, other)
+            assertSyncing()
+        }
+    },
+    Test("a resolve that is never answered holds up no later one") {
+        val pending = mutableMapOf<Int, CompletableDeferred<String?>>()
+        var clients = 0
+        val resolvers = Resolvers(1.milliseconds) { clients++ }
+        suspend fun resolve(answer: String?): String? = resolvers.resolve { client, result ->
+            assertTrue(pending.put(client, result)?.isCompleted != false, "a stuck client was used")
+            if (answer != null) result.complete(answer)
+        }
+        assertEquals(listOf("a", null, "b", "c", null), listOf("a", null, "b", "c", null).map { resolve(it) })
+        pending.getValue(0).complete("late")
+        assertEquals("d" to 2, resolve("d") to clients)
+    },
     Test("a DNS-SD record becomes addresses that the node dials") {
         val (first, second) = node() to node()
         val phone = first.create("office").admit(second)

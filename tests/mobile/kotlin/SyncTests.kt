@@ -6,6 +6,7 @@ import bayou.rooms.Timetable
 import java.io.File
 import kotlin.test.assertContains
 import kotlin.test.assertEquals
+import kotlin.test.assertFailsWith
 import kotlin.test.assertFalse
 import kotlin.test.assertIs
 import kotlin.test.assertNotNull
@@ -116,6 +117,49 @@ internal val syncTests: List<Test> = listOf(
         assertRefused<BayouException.Behind>("session") { desk.inSession(Session(token)).get<Note>("notes", "a") }
         phone.sync(first.serve(LOOPBACK).first())
         assertEquals(listOf(Note("mine")), Answer(first.request(get)).all<Note>())
+    },
+    Test("a failure still gives the session's token") {
+        val (first, second) = node() to node()
+        val desk = first.create("office")
+        desk.admit(second).put("notes", "a", Note("only here"))
+        val missing = requestOf("get", "table" to "notes", "key" to "b", "session" to "")
+        for (send in listOf<suspend (Fields) -> Answer>({ second.read(it) }, { second.ask(it) })) {
+            val token = assertFailsWith<BayouException.NotFound> { send(missing) }.session!!
+            assertRefused<BayouException.Behind>("session") { desk.inSession(Session(token)).get<Note>("notes", "a") }
+        }
+    },
+    Test("a recovery phrase brings commits back after the founder is lost") {
+        val (lost, survivor) = node() to node()
+        val desk = lost.create("office")
+        val (phrase, phone) = desk.exportRootKey() to desk.admit(survivor)
+        phone.sync(lost.serve(LOOPBACK).first())
+        lost.close()
+        val waiting = phone.put("notes", "a", Note("waits"))
+        assertRefused<BayouException.Unauthorized>("not the root key") { phone.importRootKey(survivor.generateRootKey()) }
+
+        val (office, address) = node().joinByRootKey("office", phrase) to survivor.serve(LOOPBACK).first()
+        office.sync(address)
+        office.takeOver()
+        office.revoke(lost.device)
+        office.sync(address)
+        assertTrue(phone.receipt(waiting.id).isCommitted)
+
+        phone.importRootKey(phrase.uppercase())
+        office.retire(address)
+        assertEquals(true to phrase, phone.status().primary to phone.exportRootKey())
+    },
+    Test("a collection is made under a given key, and handed over") {
+        val (first, second) = node() to node()
+        val phrase = first.generateRootKey()
+        val desk = first.create("office", phrase)
+        assertRefused<BayouException.NotFound>("root key") { desk.exportRootKey() }
+        val (phone, address) = desk.admit(second) to first.serve(LOOPBACK).first()
+        phone.sync(address)
+        desk.handOver(second.device)
+        phone.sync(address)
+        assertEquals(false to true, desk.status().primary to phone.status().primary)
+        desk.takeOver(phrase)
+        assertTrue(desk.status().primary)
     },
     Test("a client works through a server until it is revoked") {
         val (first, second) = node() to node()

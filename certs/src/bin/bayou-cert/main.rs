@@ -33,17 +33,17 @@ fn run(command: Command, now_secs: u64) -> Result<(), Failure> {
     match command {
         Command::Keygen { out } => keygen(&out),
         Command::Root { name, key, out } => {
-            let root = Root::create(&read(&key, DeviceKey::from_pem)?, &name)?;
+            let root = Root::create(&read(&key, DeviceKey::from_text)?, &name)?;
             deliver(&out, &root.to_pem(), &format!("{}\n", root.collection()))
         }
         Command::Issue(Issue::Grant { root, key, member }) => {
-            let (root, key) = (read(&root, Root::from_pem)?, read(&key, DeviceKey::from_pem)?);
+            let (root, key) = (read(&root, Root::from_pem)?, read(&key, DeviceKey::from_text)?);
             let chain = root.grant(&key, member.device, &terms(&member, Rights::ALL, now_secs)?)?;
             deliver(&member.out, &chain.to_pem(), &explain::chain(&chain, now_secs))
         }
         Command::Issue(Issue::Delegate { chain, key, member }) => {
             let (own, key) =
-                (read(&chain, Certificate::from_pem)?, read(&key, DeviceKey::from_pem)?);
+                (read(&chain, Certificate::from_pem)?, read(&key, DeviceKey::from_text)?);
             own.authorize(key.id(), own.rights(), now_secs, &RevocationSet::default())?;
             let terms = Terms { level: own.level(), ..terms(&member, own.rights(), now_secs)? };
             let chain = own.delegate(&key, member.device, &terms)?;
@@ -71,7 +71,7 @@ fn terms(member: &Member, default_rights: Rights, now_secs: u64) -> Result<Terms
 }
 
 fn revoke(args: &Revoke) -> Result<(), Failure> {
-    let key = read(&args.key, DeviceKey::from_pem)?;
+    let key = read(&args.key, DeviceKey::from_text)?;
     let targets = args.targets.iter().map(|path| read(path, Certificate::from_pem));
     let targets = targets.collect::<Result<Vec<Certificate>, Failure>>()?;
     let first = targets.first().expect("clap requires a target");

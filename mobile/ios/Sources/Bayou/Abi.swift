@@ -12,13 +12,13 @@ func check(_ status: BayouStatus) throws {
 }
 
 /// Keeps a call that blocks off the few threads that Swift's tasks share.
-func blocking<T>(on queue: DispatchQueue = .global(), _ work: @escaping () throws -> T) async throws -> T {
+func blocking<T: Sendable>(on queue: DispatchQueue = .global(), _ work: @escaping @Sendable () throws -> T) async throws -> T {
     try await withCheckedThrowingContinuation { (continuation: CheckedContinuation<T, Error>) in
         queue.async { continuation.resume(with: Result(catching: work)) }
     }
 }
 
-enum TaskOutput {
+enum TaskOutput: Sendable {
     /// Numbered from 0, so that a gap shows what was dropped.
     case result(index: Int, json: Data)
     case end(json: Data)

@@ -11,6 +11,7 @@ public struct BayouCollection: Identifiable, Sendable {
     private var session: Session?
     private var catchUp: TimeInterval = 0
     private var server: String?
+    private var coder = Coder.standard
 
     init(node: Node, id: String, name: String) {
         self.node = node
@@ -40,25 +41,37 @@ public struct BayouCollection: Identifiable, Sendable {
         return copy
     }
 
+    /// The same collection, whose values this coder converts. Make its writes with ``Write/init(coder:)``.
+    public func coded(by coder: Coder) -> BayouCollection {
+        var copy = self
+        copy.coder = coder
+        return copy
+    }
+
     /// One row, or nil.
-    public func get<Row: Decodable>(_ type: Row.Type, from table: String, key: String) async throws -> Row? {
-        let rows: [Row] = try await inScope(["op": "get", "table": table, "key": key, "optional": true]).all()
+    public func get<Row: Decodable>(
+        _ type: Row.Type, from table: String, key: String, isolation: isolated (any Actor)? = #isolation
+    ) async throws -> Row? {
+        let answer = try await inScope(["op": "get", "table": table, "key": key, "optional": true])
+        let rows: [Row] = try answer.all(with: coder.decoder())
         return rows.first
     }
 
     /// The rows of a query, with a parameter for each `?`.
-    public func query<Row: Decodable>(_ type: Row.Type, _ sql: String, _ params: any Encodable...) async throws -> [Row] {
-        try await inScope(["op": "query", "sql": sql, "params": boxed(params)]).all()
+    public func query<Row: Decodable>(
+        _ type: Row.Type, _ sql: String, _ params: any Encodable..., isolation: isolated (any Actor)? = #isolation
+    ) async throws -> [Row] {
+        try await inScope(["op": "query", "sql": sql, "params": coder.encode(each: params)]).all(with: coder.decoder())
     }
 
     /// A query's rows now, and whenever they change. A slow reader gets the latest.
     public func watch<Row: Decodable>(_ type: Row.Type, _ sql: String, _ params: any Encodable...) -> Feed<[Row]> {
-        let request: Fields = ["op": "watch", "collection": id, "sql": sql, "params": boxed(params)]
+        let request: Fields = ["op": "watch", "collection": id, "sql": sql, "params": coder.encode(each: params)]
         return Feed<[Row]>(
             life: node.life,
             start: { try node.start(request.adding(scope()), keeping: 1) },
             convert: { json in
-                let result: Watched<Row> = try decode(json)
+                let result: Watched<Row> = try decode(json, with: coder.decoder())
                 return result.rows
             }
         )
@@ -70,32 +83,34 @@ public struct BayouCollection: Identifiable, Sendable {
             life: node.life,
             start: { try node.start(["op": "events", "collection": id, "quiet": !writes], keeping: 1024) },
             convert: { try Event(json: $0) },
-            gap: Event.lagged
+            gap: { .lagged }
         )
     }
 
     /// Replaces a row, or adds it.
     @discardableResult
-    public func put(_ table: String, key: String, row: any Encodable) async throws -> Receipt {
-        try await write(Write().put(table, key: key, row: row))
+    public func put(
+        _ table: String, key: String, row: any Encodable, isolation: isolated (any Actor)? = #isolation
+    ) async throws -> Receipt {
+        try await write(Write(coder: coder).put(table, key: key, row: row))
     }
 
     /// Removes a row.
     @discardableResult
     public func delete(_ table: String, key: String) async throws -> Receipt {
-        try await write(Write().delete(table, key: key))
+        try await write(Write(coder: coder).delete(table, key: key))
     }
 
     /// Saves one write on this device. If this is cancelled, the write may be saved all the same.
     @discardableResult
     public func write(_ write: Write) async throws -> Receipt {
-        try await inScope(["op": "write", "writes": [write.fields]]).only()
+        try await save([write]).only()
     }
 
     /// Saves several writes, all or none. Each has its own outcome.
     @discardableResult
     public func write(all writes: [Write]) async throws -> [Receipt] {
-        try await inScope(["op": "write", "writes": writes.map { $0.fields }]).all()
+        try await save(writes).all()
     }
 
     /// The state of the write with this id.
@@ -124,7 +139,7 @@ public struct BayouCollection: Identifiable, Sendable {
     /// Takes these writes off the list of conflicts, all or none.
     @discardableResult
     public func dismiss(ids: [String]) async throws -> [Receipt] {
-        try await ask(["op": "dismiss_many", "ids": ids]).all()
+        try await ask(["op": "dismiss_many", "ids": List(ids)]).all()
     }
 
     /// Takes every committed write off the list of conflicts.
@@ -136,7 +151,7 @@ public struct BayouCollection: Identifiable, Sendable {
     /// Makes committed conflicts again, in their order. Each takes effect at most once. This needs level 2.
     @discardableResult
     public func redo(ids: [String]) async throws -> [Receipt] {
-        try await ask(["op": "redo", "ids": ids]).all()
+        try await ask(["op": "redo", "ids": List(ids)]).all()
     }
 
     /// As ``redo(ids:)``, for this device's own committed conflicts, but none that was denied or lost.
@@ -154,7 +169,7 @@ public struct BayouCollection: Identifiable, Sendable {
     /// Adds an index. Adding it again is harmless.
     @discardableResult
     public func addIndex(_ table: String, columns: [String]) async throws -> Receipt {
-        try await ask(["op": "add_index", "table": table, "columns": columns]).only()
+        try await ask(["op": "add_index", "table": table, "columns": List(columns)]).only()
     }
 
     /// A secret ticket that lets one device join. The node must be serving.
@@ -188,6 +203,31 @@ public struct BayouCollection: Identifiable, Sendable {
         try await ask(["op": "upgrade", "force": force]).field("level")
     }
 
+    /// The root key as a recovery phrase of 24 words, if this device keeps it. Whoever has it owns the collection.
+    public func exportRootKey() async throws -> String {
+        try await ask(["op": "export_root_key"]).field("phrase")
+    }
+
+    /// Keeps the root key on this device, which can then admit and revoke any other, and take over.
+    public func importRootKey(_ phrase: String) async throws {
+        _ = try await ask(["op": "import_root_key", "root_key": phrase])
+    }
+
+    /// On the primary, makes another device the primary. That starts once it has synced.
+    public func handOver(to device: String) async throws {
+        _ = try await ask(["op": "hand_over", "device": device])
+    }
+
+    /// Makes this device the primary in place of a lost one. Sync first. It needs the root key, kept or given.
+    public func takeOver(rootKey: String? = nil) async throws {
+        _ = try await ask(["op": "take_over", "root_key": rootKey])
+    }
+
+    /// Leaves for good, once the node at this address holds all that this device has. A primary hands over to it.
+    public func retire(through address: String) async throws {
+        _ = try await ask(["op": "retire", "address": address])
+    }
+
     /// Answers a `standoff` warning: at its next sync this replica gives up its commits, and keeps a backup.
     public func giveWay() async throws {
         _ = try await ask(["op": "give_way"])
@@ -210,7 +250,7 @@ public struct BayouCollection: Identifiable, Sendable {
         _ file: URL, since: String? = nil, maxBytes: Int? = nil, readers: [String] = []
     ) async throws -> [URL] {
         let request: Fields = [
-            "op": "create_bundle", "file": file.path, "since": since, "max_bytes": maxBytes, "readers": readers,
+            "op": "create_bundle", "file": file.path, "since": since, "max_bytes": maxBytes, "readers": List(readers),
         ]
         let parts: [BundlePart] = try await ask(request).all()
         return parts.map { URL(fileURLWithPath: $0.file) }
@@ -218,7 +258,15 @@ public struct BayouCollection: Identifiable, Sendable {
 
     /// Applies bundles, in any order.
     public func applyBundles(_ files: [URL]) async throws {
-        _ = try await ask(["op": "apply_bundles", "files": files.map { $0.path }])
+        _ = try await ask(["op": "apply_bundles", "files": List(files.map { $0.path })])
+    }
+
+    private func save(_ writes: [Write]) async throws -> Answer {
+        // Rows in two encodings would not compare, and nothing would say so.
+        guard writes.allSatisfy({ $0.coder === coder }) else {
+            throw BayouError.invalid("a write was made with another coder than the collection's; use Write(coder:)")
+        }
+        return try await inScope(["op": "write", "writes": List(writes.map { $0.fields })])
     }
 
     private func ask(_ request: Fields) async throws -> Answer {

@@ -25,6 +25,10 @@ public struct BayouError: LocalizedError, Equatable, Decodable, Sendable {
 
     public let kind: Kind
     public let message: String
+    /// The token of the request's session, which may have seen more although the request failed.
+    var session: String?
+
+    public static func == (a: BayouError, b: BayouError) -> Bool { a.kind == b.kind && a.message == b.message }
 
     public var errorDescription: String? { message }
 

@@ -3,12 +3,12 @@ import Foundation
 /// Results that go on until the loop over them is left or cancelled, or the node is closed.
 ///
 /// Each loop starts a request of its own. While the node is suspended, it waits.
-public struct Feed<Element>: AsyncSequence {
+public struct Feed<Element>: AsyncSequence, Sendable {
     let life: Life?
-    let start: () throws -> TaskStream
-    let convert: (Data) throws -> Element
+    let start: @Sendable () throws -> TaskStream
+    let convert: @Sendable (Data) throws -> Element
     /// What to give in place of results that were dropped.
-    var gap: Element?
+    var gap: (@Sendable () -> Element)?
 
     public func makeAsyncIterator() -> Iterator { Iterator(feed: self) }
 
@@ -33,7 +33,7 @@ public struct Feed<Element>: AsyncSequence {
             expected = index + 1
             if hasGap, let gap = feed.gap {
                 held = json
-                return gap
+                return gap()
             }
             return try feed.convert(json)
         }

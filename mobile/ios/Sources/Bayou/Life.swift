@@ -13,7 +13,7 @@ final class Life: @unchecked Sendable {
 
     struct Wishes {
         var suspension = false
-        var holds = 0
+        var holds: Set<UUID> = []
     }
 
     private let node: BayouNode
@@ -27,15 +27,25 @@ final class Life: @unchecked Sendable {
         self.node = node
     }
 
-    func change(_ note: @escaping (inout Wishes) -> Void) async throws {
+    func change(_ note: @escaping @Sendable (inout Wishes) -> Void) async throws {
         try await blocking(on: queue) { try self.apply(note) }
     }
 
     /// For the system's notifications: the change is in line by the time that this returns.
-    func changeSoon(_ note: @escaping (inout Wishes) -> Void) {
+    func changeSoon(_ note: @escaping @Sendable (inout Wishes) -> Void) {
         queue.async {
             do { try self.apply(note) } catch { report("suspending or resuming", error) }
         }
+    }
+
+    /// Closes and opens every socket of a running node, since the system may have killed them.
+    func refreshSoon() {
+        queue.async {
+            guard self.phase.state == .running else { return }
+            self.enter(.suspended)
+            _ = bayou_suspend(self.node)
+        }
+        changeSoon { _ in }
     }
 
     func waitForChanges() {
@@ -61,10 +71,15 @@ final class Life: @unchecked Sendable {
         return stream
     }
 
+    /// The first phase from now on that fits, or nil if the task is cancelled.
+    func phase(where fits: @Sendable (Phase) -> Bool) async -> Phase? {
+        await phases().first(where: fits)
+    }
+
     /// Starts `work` once the node runs, and again if a suspension makes it fail.
     func acrossSuspensions<T>(_ work: () async throws -> T) async throws -> T {
         while true {
-            let awake = await phases().first(where: { $0.state != .suspended })
+            let awake = await phase(where: { $0.state != .suspended })
             guard let started = awake else { throw CancellationError() }
             do {
                 return try await work()
@@ -85,7 +100,7 @@ final class Life: @unchecked Sendable {
 
     private func apply(_ note: (inout Wishes) -> Void) throws {
         note(&wishes)
-        let suspends = wishes.suspension && wishes.holds == 0
+        let suspends = wishes.suspension && wishes.holds.isEmpty
         if suspends && phase.state == .running {
             enter(.suspended)
             try check(bayou_suspend(node))

@@ -9,6 +9,8 @@ public final class Node: Sendable {
     public let device: String
     let handle: BayouNode
     let life: Life
+    /// Grows when the node joins or makes a collection, after which a stranger may be one no longer.
+    let joinings = Counter()
 
     private init(handle: BayouNode, device: String) {
         self.handle = handle
@@ -66,22 +68,39 @@ public final class Node: Sendable {
 
     /// Makes a collection, with this device as its primary.
     public func create(_ name: String) async throws -> BayouCollection {
-        try await replica(of: ask(["op": "create", "name": name]).only())
+        try await join(["op": "create", "name": name])
     }
 
     /// Makes a collection at this level rather than the newest. At level 1, release 1 can hold replicas.
     public func create(_ name: String, level: Int) async throws -> BayouCollection {
-        try await replica(of: ask(["op": "create", "name": name, "level": level]).only())
+        try await join(["op": "create", "name": name, "level": level])
+    }
+
+    /// Makes a collection under a root key from ``generateRootKey()``, which the node does not keep.
+    ///
+    /// Use a key and name only once. To get back into that collection, use ``join(_:rootKey:)``.
+    public func create(_ name: String, rootKey: String) async throws -> BayouCollection {
+        try await join(["op": "create", "name": name, "root_key": rootKey])
+    }
+
+    /// A new root key, as a recovery phrase of 24 words.
+    public func generateRootKey() async throws -> String {
+        try await ask(["op": "new_root_key"]).field("phrase")
+    }
+
+    /// Joins the collection that was made with exactly this name and root key, with nobody in reach, and keeps the key.
+    public func join(_ name: String, rootKey: String) async throws -> BayouCollection {
+        try await join(["op": "join_by_root_key", "name": name, "root_key": rootKey])
     }
 
     /// Joins by a ticket, and syncs once. The device that made the ticket must be in reach.
     public func join(ticket: String) async throws -> BayouCollection {
-        try await replica(of: ask(["op": "join", "ticket": ticket]).only())
+        try await join(["op": "join", "ticket": ticket])
     }
 
     /// Joins by a certificate in PEM form, with nobody in reach.
     public func join(certificate: String) async throws -> BayouCollection {
-        try await replica(of: ask(["op": "join", "certificate": certificate]).only())
+        try await join(["op": "join", "certificate": certificate])
     }
 
     /// The collections that this node belongs to.
@@ -122,7 +141,8 @@ public final class Node: Sendable {
     /// Starts to listen and dial, and gives this node's addresses. With no `listen`, it uses every interface.
     @discardableResult
     public func serve(listen: [String]? = nil, peers: [String] = [], relays: [String] = []) async throws -> [String] {
-        try await ask(["op": "serve", "listen": listen, "peers": peers, "relays": relays]).field("listen")
+        try await ask(["op": "serve", "listen": listen.map { List($0) }, "peers": List(peers), "relays": List(relays)])
+            .field("listen")
     }
 
     /// The addresses at which this node is reached now.
@@ -153,15 +173,20 @@ public final class Node: Sendable {
     }
 
     /// Runs `work` with the node resumed, and puts off any suspension until it is done.
-    public func whileAwake<T>(_ work: () async throws -> T) async throws -> T {
+    ///
+    /// It cannot outlast the time that iOS gives an app in the background. When that ends, its requests fail.
+    public func whileAwake<T>(
+        isolation: isolated (any Actor)? = #isolation, _ work: () async throws -> sending T
+    ) async throws -> T {
+        let hold = UUID()
         let result: Result<T, Error>
         do {
-            try await life.change { $0.holds += 1 }
+            try await life.change { $0.holds.insert(hold) }
             result = .success(try await work())
         } catch {
             result = .failure(error)
         }
-        try await life.change { $0.holds -= 1 }
+        try await life.change { $0.holds.remove(hold) }
         return try result.get()
     }
 
@@ -186,6 +211,11 @@ public final class Node: Sendable {
     func start(_ request: Fields, keeping count: Int) throws -> TaskStream {
         let text = try request.text()
         return startTask(.bufferingNewest(count)) { bayou_start(handle, text, $0, $1, $2) }
+    }
+
+    private func join(_ request: Fields) async throws -> BayouCollection {
+        defer { joinings.increment() }
+        return try await replica(of: ask(request).only())
     }
 
     private func replica(of membership: Membership) -> BayouCollection {
@@ -222,4 +252,15 @@ private func answer(from node: BayouNode, to request: String) async throws -> An
         }
     }
     throw CancellationError()
+}
+
+final class Counter: @unchecked Sendable {
+    private let queue = DispatchQueue(label: "bayou.counter")
+    private var count = 0
+
+    var value: Int { queue.sync { count } }
+
+    func increment() {
+        queue.sync { count += 1 }
+    }
 }

@@ -29,31 +29,43 @@ private func number(of bytes: [UInt8]) -> UInt64 {
     bytes.reduce(UInt64(0)) { ($0 << 8) | UInt64($1) }
 }
 
-func pause(seconds: UInt64) async throws {
-    try await Task.sleep(nanoseconds: seconds * 1_000_000_000)
+func pause(seconds: TimeInterval) async throws {
+    try await Task.sleep(nanoseconds: UInt64(seconds * 1e9))
 }
 
 /// The Bluetooth protocol apart from the radio: who opens a channel, and which of two stays.
 @MainActor
 final class Rendezvous {
-    private static let patienceSeconds: UInt64 = 5
-    private static let nonceWaitSeconds: UInt64 = 10
+    private static let nonceWaitSeconds: TimeInterval = 10
+    private static let strangerSeconds: TimeInterval = 600
 
-    let nonce = UInt64.random(in: UInt64.min...UInt64.max)
+    let nonce: UInt64
     private let node: Node
+    private let patienceSeconds: TimeInterval
+    /// Devices that share no collection with this one, or refuse it: until when, and as of which joining.
+    private var strangers: [UInt64: (until: DispatchTime, joinings: Int)] = [:]
     /// By the other device's nonce.
-    private var channels: [UInt64: (opener: UInt64, stream: ByteStream)] = [:]
+    private var channels: [UInt64: (opener: UInt64, stream: any ByteStream)] = [:]
     private var dialing: Set<UInt64> = []
     private var parting: [UInt64: [CheckedContinuation<Void, Never>]] = [:]
 
-    init(node: Node) {
+    init(node: Node, nonce: UInt64 = .random(in: .min ... .max), patienceSeconds: TimeInterval = 5) {
         self.node = node
+        self.nonce = nonce
+        self.patienceSeconds = patienceSeconds
+    }
+
+    /// Whether a device is not worth dialling. It is still answered.
+    func isStranger(_ peer: UInt64) -> Bool {
+        strangers = strangers.filter { $0.value.until > .now() && $0.value.joinings == node.joinings.value }
+        return strangers[peer] != nil
     }
 
     /// Opens a channel to a device that was found, unless that device does. Returns once there is none of ours.
-    func found(_ peer: UInt64, isAdvertising: Bool, dial: () async throws -> ByteStream) async throws {
-        if isAdvertising && nonce > peer { try await pause(seconds: Rendezvous.patienceSeconds) }
-        guard peer != nonce, channels[peer] == nil, dialing.insert(peer).inserted else { return }
+    func found(_ peer: UInt64, isAdvertising: Bool, dial: @MainActor () async throws -> any ByteStream) async throws {
+        if isStranger(peer) { return }
+        if isAdvertising && nonce > peer && channels[peer] == nil { try await pause(seconds: patienceSeconds) }
+        guard peer != nonce, channels[peer] == nil, !isStranger(peer), dialing.insert(peer).inserted else { return }
         defer { dialing.remove(peer) }
         let stream = try await dial()
         defer { stream.close() }
@@ -62,7 +74,7 @@ final class Rendezvous {
     }
 
     /// Serves a channel that another device opened, until it ends.
-    func accepted(_ stream: ByteStream) async throws {
+    func accepted(_ stream: any ByteStream) async throws {
         defer { stream.close() }
         let timer = Task {
             try await pause(seconds: Rendezvous.nonceWaitSeconds)
@@ -91,7 +103,7 @@ final class Rendezvous {
         for channel in channels.values { channel.stream.close() }
     }
 
-    private func run(_ stream: ByteStream, peer: UInt64, opener: UInt64) async throws {
+    private func run(_ stream: any ByteStream, peer: UInt64, opener: UInt64) async throws {
         if let rival = channels[peer] {
             // A device opens a second channel only if it has lost the first, so of equals the newer stays.
             if rival.opener < opener { return }
@@ -104,6 +116,12 @@ final class Rendezvous {
                 for waiter in parting.removeValue(forKey: peer) ?? [] { waiter.resume() }
             }
         }
-        try await node.pump(stream, options: ["dialer": opener != peer, "bluetooth": true, "address": stream.address])
+        let joinings = node.joinings.value
+        do {
+            try await node.pump(stream, options: ["dialer": opener != peer, "bluetooth": true, "address": stream.address])
+        } catch let error as BayouError where error.kind == .unauthorized {
+            strangers[peer] = (.now() + Rendezvous.strangerSeconds, joinings)
+            throw error
+        }
     }
 }

@@ -40,8 +40,17 @@ public final class Session: @unchecked Sendable {
                 self.line.first?.resume()
             }
         }
-        let answer = try await request()
-        if let token = answer.session { queue.sync { seen = token } }
-        return answer
+        do {
+            let answer = try await request()
+            advance(to: answer.session)
+            return answer
+        } catch let error as BayouError {
+            advance(to: error.session)
+            throw error
+        }
+    }
+
+    private func advance(to token: String?) {
+        if let token { queue.sync { seen = token } }
     }
 }

@@ -11,7 +11,7 @@ use serde_json::{Value, json};
 
 use super::files::{is_standard_output, write_text};
 use super::{Context, invite, show};
-use crate::args::{MemberCommand, PrimaryCommand, RootKeyArg, TermsArgs};
+use crate::args::{MemberCommand, PrimaryCommand, RootKeyArg, RootKeyCommand, TermsArgs};
 use crate::input::{at, file_error, name_of, read_text};
 use crate::output::{self, printable, text_of};
 
@@ -66,6 +66,14 @@ pub fn run(context: &Context, command: MemberCommand) -> Result<()> {
         }
         MemberCommand::Primary(PrimaryCommand::TakeOver { root_key }) => {
             take_over(context, root_key.read(context)?)
+        }
+        MemberCommand::RootKey(RootKeyCommand::Export) => {
+            context.tell(op::ExportRootKey {}, |key| text_of(&key["phrase"]).into())
+        }
+        MemberCommand::RootKey(RootKeyCommand::Import { file }) => {
+            let root_key = context.access.read_key(&file)?.into();
+            context
+                .tell(op::ImportRootKey { root_key }, |_| "This device keeps the root key.".into())
         }
         MemberCommand::Primary(PrimaryCommand::GiveWay) => {
             context.tell(op::GiveWay {}, |_| GIVING_WAY.into())

@@ -282,3 +282,25 @@ fn a_replicas_writes_through_another_server_are_not_held_back() {
     }
     assert_eq!(column(laptop.status()["warnings"].as_array().unwrap(), "kind"), ["no_commit"]);
 }
+
+#[test]
+fn a_recovery_phrase_serves_as_the_root_key() {
+    let office = primary();
+    let laptop = office.admit("laptop", &[]);
+    laptop.meet(&office);
+    let phrase = office.one(&["root-key", "export"])["phrase"].as_str().unwrap().to_owned();
+    let file = office.file("phrase");
+    let path = file.to_str().unwrap();
+    assert_eq!(laptop.run(&["root-key", "export"]).code, 3);
+    for (wrong, code) in [(phrase.replacen(' ', "x ", 1), 2), ("abandon ".repeat(23) + "art", 5)] {
+        std::fs::write(&file, wrong).unwrap();
+        assert_eq!(laptop.run(&["root-key", "import", path]).code, code);
+    }
+    std::fs::write(&file, &phrase).unwrap();
+    laptop.ok(&["primary", "take-over", "--root-key", path]);
+    for _ in 0..2 {
+        laptop.ok(&["root-key", "import", path]);
+    }
+    assert_eq!(laptop.one(&["root-key", "export"])["phrase"], phrase);
+    assert_eq!(laptop.status()["primary"], true);
+}

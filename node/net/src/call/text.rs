@@ -72,12 +72,12 @@ impl Spelled for StoreKey {
     }
 }
 
-/// The only such key that a request can hold is a root key, in PEM form.
+/// The only such key that a request can hold is a root key, in PEM form or as a recovery phrase.
 impl Spelled for DeviceKey {
     const IS_SECRET: bool = true;
 
-    fn read(pem: &str) -> Result<Self> {
-        Self::from_pem(pem.as_bytes()).map_err(|error| Error::from(error).at("the root key"))
+    fn read(text: &str) -> Result<Self> {
+        Self::from_text(text.as_bytes()).map_err(|error| Error::from(error).at("the root key"))
     }
 }
 

@@ -13,6 +13,7 @@ pub(crate) mod options;
 pub(crate) mod rebuild;
 pub(crate) mod remote;
 pub(crate) mod revocation;
+mod root_key;
 mod secrecy;
 pub(crate) mod session;
 mod upkeep;

@@ -3,21 +3,16 @@ import CoreBluetooth
 /// Links the node to devices in Bluetooth LE range, over L2CAP channels.
 @MainActor
 final class BluetoothLinks: NSObject, @preconcurrency CBCentralManagerDelegate, @preconcurrency CBPeripheralManagerDelegate {
-    /// Controllers hold only a few connections.
-    private static let connectionsEachWay = 4
-    private static let revisitSeconds: UInt64 = 15
-
     private let rendezvous: Rendezvous
+    private let rounds: Rounds<Visit>
     private var scanner: CBCentralManager?
     private var advertiser: CBPeripheralManager?
     private var psm: CBL2CAPPSM?
-    private var visits: [UUID: Visit] = [:]
-    /// Also holds those that have ended, until their device may be visited again.
-    private var visiting: [UUID: Task<Void, Never>] = [:]
-    private var accepted: Set<ByteStream> = []
+    private var accepted: Set<StreamPair> = []
 
     init(node: Node) {
         rendezvous = Rendezvous(node: node)
+        rounds = Rounds(rendezvous: rendezvous)
         super.init()
         // This runs at each return to the app, and each would bring an alert while Bluetooth is off.
         let options: [String: Any] = [CBCentralManagerOptionShowPowerAlertKey: false]
@@ -35,8 +30,7 @@ final class BluetoothLinks: NSObject, @preconcurrency CBCentralManagerDelegate, 
         }
         scanner?.delegate = nil
         advertiser?.delegate = nil
-        for task in visiting.values { task.cancel() }
-        for visit in visits.values { visit.end(CancellationError()) }
+        rounds.stop()
         for stream in accepted { stream.close() }
         rendezvous.closeAll()
     }
@@ -72,8 +66,8 @@ final class BluetoothLinks: NSObject, @preconcurrency CBCentralManagerDelegate, 
 
     func peripheralManager(_ peripheral: CBPeripheralManager, didOpen channel: CBL2CAPChannel?, error: Error?) {
         if let error { return report("accepting a channel", error) }
-        guard let channel, accepted.count < BluetoothLinks.connectionsEachWay else { return }
-        let stream = ByteStream(channel: channel)
+        guard let channel, accepted.count < Rounds<Visit>.slots else { return }
+        let stream = StreamPair(channel: channel)
         accepted.insert(stream)
         Task {
             do { try await rendezvous.accepted(stream) } catch { report("a Bluetooth link", error) }
@@ -85,7 +79,7 @@ final class BluetoothLinks: NSObject, @preconcurrency CBCentralManagerDelegate, 
 
     func centralManagerDidUpdateState(_ central: CBCentralManager) {
         guard central.state == .poweredOn else {
-            for visit in visits.values { visit.end(BayouError.failed("Bluetooth is off")) }
+            for visit in rounds.visits.values { visit.end(BayouError.failed("Bluetooth is off")) }
             return
         }
         // Without duplicates, a device whose link broke would never be reported again.
@@ -97,42 +91,25 @@ final class BluetoothLinks: NSObject, @preconcurrency CBCentralManagerDelegate, 
         _ central: CBCentralManager, didDiscover peripheral: CBPeripheral, advertisementData: [String: Any],
         rssi RSSI: NSNumber
     ) {
-        let id = peripheral.identifier
-        guard visiting[id] == nil, visits.count < BluetoothLinks.connectionsEachWay else { return }
-        let visit = Visit(peripheral: peripheral, central: central)
-        visits[id] = visit
-        visiting[id] = Task {
-            do { try await meet(visit) } catch { report("a Bluetooth link", error) }
-            visit.end(CancellationError())
-            visits[id] = nil
-            try? await pause(seconds: BluetoothLinks.revisitSeconds)
-            visiting[id] = nil
+        rounds.sighted(peripheral.identifier, isAdvertising: advertiser?.isAdvertising == true) {
+            Visit(peripheral: peripheral, central: central)
         }
     }
 
     func centralManager(_ central: CBCentralManager, didConnect peripheral: CBPeripheral) {
-        visits[peripheral.identifier]?.finishStep(nil)
+        rounds.visits[peripheral.identifier]?.finishStep(nil)
     }
 
     func centralManager(_ central: CBCentralManager, didFailToConnect peripheral: CBPeripheral, error: Error?) {
-        visits[peripheral.identifier]?.end(error ?? BayouError.failed("connecting failed"))
+        rounds.visits[peripheral.identifier]?.end(error ?? BayouError.failed("connecting failed"))
     }
 
     func centralManager(_ central: CBCentralManager, didDisconnectPeripheral peripheral: CBPeripheral, error: Error?) {
-        visits[peripheral.identifier]?.end(error ?? BayouError.failed("the device left"))
-    }
-
-    /// Stays connected while any channel leads to the device, since one that it opened may share the connection.
-    private func meet(_ visit: Visit) async throws {
-        let beacon = try await visit.readBeacon()
-        try await rendezvous.found(beacon.nonce, isAdvertising: advertiser?.isAdvertising == true) {
-            try await visit.openChannel(beacon.psm)
-        }
-        await rendezvous.awaitParting(beacon.nonce)
+        rounds.visits[peripheral.identifier]?.end(error ?? BayouError.failed("the device left"))
     }
 }
 
-extension ByteStream {
+extension StreamPair {
     convenience init(channel: CBL2CAPChannel) {
         let address = channel.peer?.identifier.uuidString ?? ""
         self.init(input: channel.inputStream, output: channel.outputStream, address: address, owner: channel)

@@ -9,7 +9,7 @@ final class Bonjour: NSObject, @preconcurrency NetServiceDelegate, @preconcurren
     private static let serviceType = "_bayou._tcp."
     private static let idKey = "id"
     private static let resolveSeconds: TimeInterval = 10
-    private static let restartSeconds: UInt64 = 10
+    private static let restartSeconds: TimeInterval = 10
 
     private let node: Node
     private let browser = NetServiceBrowser()
@@ -69,7 +69,7 @@ final class Bonjour: NSObject, @preconcurrency NetServiceDelegate, @preconcurren
         restart(after: BayouError.failed("browsing gave \(errorDict)"))
     }
 
-    private func start(afterSeconds seconds: UInt64) {
+    private func start(afterSeconds seconds: TimeInterval) {
         starting = Task {
             do {
                 try await pause(seconds: seconds)
@@ -128,7 +128,7 @@ private func multiaddrHost(_ socketAddress: Data) -> String? {
     if bytes.count >= 8, Int32(bytes[1]) == AF_INET, let host = IPv4Address(Data(bytes[4..<8])) {
         return "/ip4/\(host)"
     }
-    // A multiaddr cannot carry the scope that a link-local address needs.
+    // The node listens on IPv4, so a link-local address adds nothing but failed dials.
     if bytes.count >= 24, Int32(bytes[1]) == AF_INET6, let host = IPv6Address(Data(bytes[8..<24])), !host.isLinkLocal {
         return "/ip6/\(host)"
     }

@@ -1,58 +1,45 @@
 import UIKit
 
-/// Suspends the node before iOS suspends the app, which would kill its sockets.
+/// Tells ``Background`` when the app leaves the screen, and when it returns.
 @MainActor
-final class Lifecycle: NSObject {
-    /// Lets the last write go out.
-    private static let graceSeconds: UInt64 = 5
-
-    private let life: Life
-    private var leaving: Task<Void, Error>?
-    private var allowance = UIBackgroundTaskIdentifier.invalid
+final class Lifecycle {
+    private let background: Background
+    private var observers: [any NSObjectProtocol] = []
 
     init(life: Life) {
-        self.life = life
-        super.init()
-        let center = NotificationCenter.default
-        center.addObserver(self, selector: #selector(leave), name: UIApplication.didEnterBackgroundNotification, object: nil)
-        center.addObserver(self, selector: #selector(enter), name: UIApplication.willEnterForegroundNotification, object: nil)
+        background = Background(life: life, allowance: BackgroundTask())
+        observe(UIApplication.didEnterBackgroundNotification) { $0.leave() }
+        observe(UIApplication.willEnterForegroundNotification) { $0.enter() }
         // The node may have opened just after that, while the app still counted as in the background.
-        center.addObserver(self, selector: #selector(enter), name: UIApplication.didBecomeActiveNotification, object: nil)
-        if UIApplication.shared.applicationState == .background { leave() }
+        observe(UIApplication.didBecomeActiveNotification) { $0.enter() }
+        if UIApplication.shared.applicationState == .background { background.leave() }
     }
 
     func stop() {
-        NotificationCenter.default.removeObserver(self)
-        endAllowance()
+        for observer in observers { NotificationCenter.default.removeObserver(observer) }
+        background.stop()
     }
 
-    @objc private func enter() {
-        endAllowance()
-        life.changeSoon { $0.suspension = false }
+    /// UIKit posts these on the main thread, and with no queue the block runs before the post returns.
+    private func observe(_ name: Notification.Name, _ react: @escaping @MainActor @Sendable (Background) -> Void) {
+        observers.append(
+            NotificationCenter.default.addObserver(forName: name, object: nil, queue: nil) { [background] _ in
+                MainActor.assumeIsolated { react(background) }
+            })
+    }
+}
+
+@MainActor
+private final class BackgroundTask: Allowance {
+    private var task = UIBackgroundTaskIdentifier.invalid
+
+    func begin(expired: @escaping @MainActor @Sendable () -> Void) -> Bool {
+        task = UIApplication.shared.beginBackgroundTask(withName: "Bayou", expirationHandler: expired)
+        return task != .invalid
     }
 
-    @objc private func leave() {
-        endAllowance()
-        allowance = UIApplication.shared.beginBackgroundTask(withName: "Bayou") { self.suspendNow() }
-        guard allowance != .invalid else { return suspendNow() }
-        leaving = Task {
-            try await pause(seconds: Lifecycle.graceSeconds)
-            try Task.checkCancellation()
-            self.suspendNow()
-        }
-    }
-
-    /// Blocks, since the app may be frozen as soon as the allowance ends.
-    private func suspendNow() {
-        life.changeSoon { $0.suspension = true }
-        life.waitForChanges()
-        endAllowance()
-    }
-
-    private func endAllowance() {
-        leaving?.cancel()
-        leaving = nil
-        if allowance != .invalid { UIApplication.shared.endBackgroundTask(allowance) }
-        allowance = .invalid
+    func end() {
+        if task != .invalid { UIApplication.shared.endBackgroundTask(task) }
+        task = .invalid
     }
 }

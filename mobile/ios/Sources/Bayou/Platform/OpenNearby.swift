@@ -1,5 +1,4 @@
-import Foundation
-import os
+import UIKit
 
 extension Node {
     /// Opens this app's node, once for the process. It syncs with devices on the LAN and in Bluetooth range, and is
@@ -66,11 +65,4 @@ private func unbackedDirectory(in base: FileManager.SearchPathDirectory, name: S
     } catch {
         throw BayouError.failed("the directory bayou/\(name) could not be made: \(error.localizedDescription)")
     }
-}
-
-/// Radios fail in many ways, and none of them may end the app.
-func report(_ what: String, _ error: Error) {
-    if error is CancellationError { return }
-    let line = "\(what) failed: \(error.localizedDescription)"
-    Logger(subsystem: "Bayou", category: "nearby").warning("\(line, privacy: .public)")
 }

@@ -2,9 +2,9 @@ import CoreBluetooth
 
 /// A connection to one device, with Core Bluetooth's callbacks as `async` steps.
 @MainActor
-final class Visit: NSObject, @preconcurrency CBPeripheralDelegate {
+final class Visit: NSObject, Visiting, @preconcurrency CBPeripheralDelegate {
     /// Core Bluetooth never gives up on connecting by itself.
-    private static let stepSeconds: UInt64 = 20
+    private static let stepSeconds: TimeInterval = 20
 
     private let remote: CBPeripheral
     private let central: CBCentralManager
@@ -19,28 +19,28 @@ final class Visit: NSObject, @preconcurrency CBPeripheralDelegate {
         peripheral.delegate = self
     }
 
-    func readBeacon() async throws -> Beacon {
+    func readBeacon() async throws -> Beacon? {
         let serviceID = CBUUID(string: Beacon.service)
         let beaconID = CBUUID(string: Beacon.characteristic)
-        let stranger = BayouError.failed("the device does not speak this version of the protocol")
+        // An iPhone that has just gone to the background has taken its service away, and may soon be back.
+        let missing = BayouError.failed("the device has no beacon")
         try await step { central.connect(remote, options: nil) }
         try await step { remote.discoverServices([serviceID]) }
-        guard let service = remote.services?.first(where: { $0.uuid == serviceID }) else { throw stranger }
+        guard let service = remote.services?.first(where: { $0.uuid == serviceID }) else { throw missing }
         try await step { remote.discoverCharacteristics([beaconID], for: service) }
-        guard let characteristic = service.characteristics?.first(where: { $0.uuid == beaconID }) else { throw stranger }
+        guard let characteristic = service.characteristics?.first(where: { $0.uuid == beaconID }) else { throw missing }
         try await step { remote.readValue(for: characteristic) }
-        guard let value = characteristic.value, let beacon = Beacon.decode(value) else { throw stranger }
-        return beacon
+        guard let value = characteristic.value else { throw missing }
+        return Beacon.decode(value)
     }
 
-    func openChannel(_ psm: CBL2CAPPSM) async throws -> ByteStream {
+    func openChannel(_ psm: CBL2CAPPSM) async throws -> any ByteStream {
         try await step { remote.openL2CAPChannel(psm) }
         guard let channel = opened else { throw BayouError.failed("no channel was opened") }
         opened = nil
-        return ByteStream(channel: channel)
+        return StreamPair(channel: channel)
     }
 
-    /// Disconnects, and fails the step under way and every later one.
     func end(_ reason: Error) {
         guard ending == nil else { return }
         ending = reason

@@ -40,7 +40,7 @@ request! {
         /// What the new member may do.
         #[serde(default)]
         terms: Terms,
-        /// The root key in PEM form, which is used and not kept.
+        /// The root key, in PEM form or as a recovery phrase, which is used and not kept.
         root_key: Option<Text<DeviceKey>>,
     }
     on: ReplicaOrClient,
@@ -97,7 +97,7 @@ request! {
         device: Option<Text<DeviceId>>,
         /// A revocation that was made elsewhere, in PEM form.
         revocation: Option<String>,
-        /// The root key in PEM form, which is used and not kept.
+        /// The root key, in PEM form or as a recovery phrase, which is used and not kept.
         root_key: Option<Text<DeviceKey>>,
         /// Revokes the device in every collection where this node can.
         #[serde(default)]

@@ -47,7 +47,7 @@ request! {
     Create {
         /// Its name.
         name: String,
-        /// The root key in PEM form, which is used and not kept.
+        /// The root key, in PEM form or as a recovery phrase, which is used and not kept.
         root_key: Option<Text<DeviceKey>>,
         /// The level to start at. The default is the newest.
         level: Option<u8>,
@@ -153,7 +153,7 @@ pub struct Joined {
 }
 
 impl Joined {
-    fn new(node: &Node, Membership { collection, name, replica }: Membership) -> Self {
+    pub(super) fn new(node: &Node, Membership { collection, name, replica }: Membership) -> Self {
         Self { collection, device: node.device(), name, replica }
     }
 }

@@ -51,7 +51,7 @@ impl Handler for HandOver {
 request! {
     /// Makes this device the primary, in place of a lost one.
     TakeOver {
-        /// The root key in PEM form, which is used and not kept.
+        /// The root key, in PEM form or as a recovery phrase, which is used and not kept.
         root_key: Option<Text<DeviceKey>>,
     }
     on: Collection,

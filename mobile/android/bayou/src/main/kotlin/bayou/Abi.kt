@@ -13,6 +13,7 @@ import com.sun.jna.ptr.PointerByReference
 @Suppress("FunctionName")
 internal interface Abi : Library {
     fun bayou_last_error(): Pointer
+    fun bayou_last_session(): Pointer?
     fun bayou_free(text: Pointer)
     fun bayou_generate_key(key: ByteArray): Int
     fun bayou_open_encrypted(options: ByteArray, key: ByteArray?, storeKey: ByteArray?, node: LongByReference): Int
@@ -41,7 +42,7 @@ internal val abi: Abi by lazy { Native.load("bayou_ffi", Abi::class.java) }
 
 /** The message belongs to the thread, so nothing may suspend between the call and this. */
 internal fun Int.orThrow() {
-    if (this != OK) throw BayouException.of(this, abi.bayou_last_error().text())
+    if (this != OK) throw BayouException.of(this, abi.bayou_last_error().text(), abi.bayou_last_session()?.text())
 }
 
 internal inline fun handleFrom(call: (LongByReference) -> Int): Long =

@@ -13,7 +13,7 @@ import kotlinx.coroutines.flow.single
 import kotlinx.coroutines.sync.withLock
 import kotlinx.coroutines.withContext
 
-/** Tables of JSON rows that a set of devices share. A row is any object that Gson converts, or a map. */
+/** Tables of JSON rows that a set of devices share. A row is any object that its [Coder] converts, or a map. */
 public class BayouCollection internal constructor(
     private val node: Node,
     /** The same on every device. */
@@ -27,6 +27,7 @@ public class BayouCollection internal constructor(
         val session: Session? = null,
         val catchUp: Duration = Duration.ZERO,
         val server: String? = null,
+        val coder: Coder = Coder.STANDARD,
     )
 
     /** The same collection, whose reads see only what is final. */
@@ -38,6 +39,9 @@ public class BayouCollection internal constructor(
 
     /** The same collection, read and written through the server at [address], for a device with no replica. */
     public fun through(address: String): BayouCollection = within(scope.copy(server = address))
+
+    /** The same collection, whose values [coder] converts. For [writeAll], make each [Write] with that coder too. */
+    public fun codedBy(coder: Coder): BayouCollection = within(scope.copy(coder = coder))
 
     /** One row, or null. */
     public suspend inline fun <reified T : Any> get(table: String, key: String): T? = get(rowType<T>(), table, key)
@@ -69,11 +73,16 @@ public class BayouCollection internal constructor(
     public suspend fun delete(table: String, key: String): Receipt = write { delete(table, key) }
 
     /** Saves one write on this device. If this is cancelled, the write may be saved all the same. */
-    public suspend fun write(build: Write.() -> Unit): Receipt = writeAll(listOf(Write().apply(build))).single()
+    public suspend fun write(build: Write.() -> Unit): Receipt = writeAll(listOf(Write(scope.coder).apply(build))).single()
 
     /** Saves several writes, all or none. Each has its own outcome. */
-    public suspend fun writeAll(writes: List<Write>): List<Receipt> =
-        inScope(local("write", "writes" to writes.map(Write::fields)), Receipt::class.java, node::ask)
+    public suspend fun writeAll(writes: List<Write>): List<Receipt> {
+        // Rows in two encodings would not compare, and nothing would say so.
+        if (writes.any { it.coder != scope.coder }) {
+            throw BayouException.Invalid("a write was made with another coder than the collection's; use Write(coder)")
+        }
+        return inScope(local("write", "writes" to writes.map(Write::fields)), node::ask) { decodeReply(it, Receipt::class.java) }
+    }
 
     /** The state of the write with this id. */
     public suspend fun receipt(id: String): Receipt = ask("receipt", "id" to id, "server" to scope.server).only()
@@ -131,6 +140,29 @@ public class BayouCollection internal constructor(
     /** On the primary, raises the collection to the newest level and gives that. Older builds stop it, unless [force]. */
     public suspend fun upgrade(force: Boolean = false): Int = ask("upgrade", "force" to force).only<Long>("level").toInt()
 
+    /** The root key as a recovery phrase of 24 words, if this device keeps it. Whoever has it owns the collection. */
+    public suspend fun exportRootKey(): String = ask("export_root_key").only("phrase")
+
+    /** Keeps the root key on this device, which can then admit and revoke any other, and take over. */
+    public suspend fun importRootKey(phrase: String) {
+        ask("import_root_key", "root_key" to phrase)
+    }
+
+    /** On the primary, makes [device] the primary. That starts once it has synced. */
+    public suspend fun handOver(device: String) {
+        ask("hand_over", "device" to device)
+    }
+
+    /** Makes this device the primary in place of a lost one. Sync first. It needs the root key, kept or given. */
+    public suspend fun takeOver(rootKey: String? = null) {
+        ask("take_over", "root_key" to rootKey)
+    }
+
+    /** Leaves for good, once the node at [address] holds all that this device has. A primary hands over to it. */
+    public suspend fun retire(address: String) {
+        ask("retire", "address" to address)
+    }
+
     /** Answers a `standoff` warning: at its next sync this replica gives up its commits, and keeps a backup. */
     public suspend fun giveWay() {
         ask("give_way")
@@ -166,21 +198,26 @@ public class BayouCollection internal constructor(
 
     @PublishedApi
     internal suspend fun <T : Any> query(type: Type, sql: String, params: List<Any?>): List<T> =
-        rows(local("query", "sql" to sql, "params" to params), type)
+        rows(local("query", "sql" to sql, "params" to params.map(scope.coder::treeOf)), type)
 
     @PublishedApi
     internal fun <T : Any> watch(type: Type, sql: String, params: List<Any?>): Flow<List<T>> = node.life.acrossSuspensions(
-        flow { emitAll(node.results((local("watch", "sql" to sql, "params" to params) + scopeFields()).toC(), 1)) },
-    ).map { withContext(Dispatchers.Default) { decodeReply<T>(it.value, type).results } }
+        flow { emitAll(node.results((local("watch", "sql" to sql, "params" to params.map(scope.coder::treeOf)) + scopeFields()).toC(), 1)) },
+    ).map { withContext(Dispatchers.Default) { scope.coder.decodeRows<T>(it.value, type).results } }
 
     private suspend fun <T> rows(request: Fields, type: Type): List<T> =
-        inScope(request, type, if (scope.server == null && scope.catchUp == Duration.ZERO) node::read else node::ask)
+        inScope(request, if (scope.server == null && scope.catchUp == Duration.ZERO) node::read else node::ask) {
+            scope.coder.decodeRows(it, type)
+        }
 
-    private suspend fun <T> inScope(request: Fields, type: Type, send: suspend (Fields) -> Answer): List<T> {
+    private suspend fun <T> inScope(request: Fields, send: suspend (Fields) -> Answer, decode: (String) -> Reply<T>): List<T> {
         suspend fun run(): List<T> = withContext(Dispatchers.Default) {
-            val reply = decodeReply<T>(send(request + scopeFields()).json, type)
-            reply.session?.let { scope.session?.token = it }
-            reply.results
+            try {
+                decode(send(request + scopeFields()).json).also { scope.session?.advance(it.session) }.results
+            } catch (error: BayouException) {
+                scope.session?.advance(error.session)
+                throw error
+            }
         }
         return scope.session?.turn?.withLock { run() } ?: run()
     }

@@ -3,6 +3,9 @@ package bayou
 /** A failure. Its class says what the app can do next. */
 public abstract class BayouException private constructor(message: String, cause: Throwable? = null) :
     Exception(message, cause) {
+    /** The token of the request's session, which may have seen more although the request failed. */
+    internal var session: String? = null
+
     /** The disk or the network failed, data is damaged, or the node is suspended. */
     public class Failed internal constructor(message: String, cause: Throwable? = null) : BayouException(message, cause)
 
@@ -23,13 +26,13 @@ public abstract class BayouException private constructor(message: String, cause:
     public class Replaced internal constructor(message: String) : BayouException(message)
 
     internal companion object {
-        fun of(status: Int, message: String): BayouException = when (status) {
+        fun of(status: Int, message: String, session: String? = null): BayouException = when (status) {
             2 -> Invalid(message)
             3 -> NotFound(message)
             4 -> Behind(message)
             5 -> Unauthorized(message)
             6 -> Replaced(message)
             else -> Failed(message)
-        }
+        }.also { it.session = session }
     }
 }

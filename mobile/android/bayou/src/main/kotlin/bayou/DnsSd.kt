@@ -23,7 +23,7 @@ internal object DnsSd {
         return hosts.mapNotNull { host ->
             when {
                 host is Inet4Address -> "/ip4/${host.hostAddress}"
-                // A multiaddr cannot carry the scope that it would need.
+                // The node listens on IPv4, so it adds nothing but failed dials.
                 host.isLinkLocalAddress -> null
                 else -> "/ip6/${InetAddress.getByAddress(host.address).hostAddress}"
             }

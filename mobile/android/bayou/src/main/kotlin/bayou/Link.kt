@@ -10,10 +10,12 @@ import kotlinx.coroutines.CompletableDeferred
 import kotlinx.coroutines.awaitCancellation
 import kotlinx.coroutines.completeWith
 import kotlinx.coroutines.coroutineScope
+import kotlinx.coroutines.delay
 import kotlinx.coroutines.flow.first
 import kotlinx.coroutines.launch
 
 private const val CHUNK_BYTES = 16 shl 10
+private const val LAST_WORDS_MS = 1000L
 
 /** Closing it must end a read or a write that waits. */
 internal class ByteStream(val input: InputStream, val output: OutputStream, val address: String = "") : AutoCloseable {
@@ -39,8 +41,8 @@ internal suspend fun Node.pump(stream: ByteStream, options: Fields): Unit = stre
     try {
         firstOf(
             { onOwnThread { send(link, stream.output) } },
-            // A link that refuses bytes has ended, and the sender will learn why.
-            { if (!onOwnThread { receive(link, stream.input) }) awaitCancellation() },
+            // The sender learns why a link has ended, and the stream's last bytes may be about to end it.
+            { if (onOwnThread { receive(link, stream.input) }) delay(LAST_WORDS_MS) else awaitCancellation() },
             // The sender may be stuck in a write, and not see the end.
             { life.phase.first { it !== phase } },
         )

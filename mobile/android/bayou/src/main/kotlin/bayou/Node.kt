@@ -5,6 +5,7 @@ import java.io.File
 import java.io.InputStream
 import java.io.OutputStream
 import java.util.Base64
+import java.util.concurrent.atomic.AtomicInteger
 import kotlin.time.Duration
 import kotlinx.coroutines.Dispatchers
 import kotlinx.coroutines.channels.Channel
@@ -21,23 +22,40 @@ import kotlinx.coroutines.withContext
 public class Node private constructor(internal val handle: Long) : AutoCloseable {
     internal val life: Life = Life(handle)
 
+    /** Grows when the node joins or makes a collection, after which a stranger may be one no longer. */
+    internal val joinings: AtomicInteger = AtomicInteger()
+
     /** This device's id, which is its public key. */
     public val device: String = callBlocking(requestOf("id").toC()).only("device")
 
     /** Makes a collection, with this device as its primary. */
-    public suspend fun create(name: String): BayouCollection = collections(requestOf("create", "name" to name)).single()
+    public suspend fun create(name: String): BayouCollection = join(requestOf("create", "name" to name))
 
     /** Makes a collection at this [level] rather than the newest. At level 1, release 1 can hold replicas. */
     public suspend fun create(name: String, level: Int): BayouCollection =
-        collections(requestOf("create", "name" to name, "level" to level)).single()
+        join(requestOf("create", "name" to name, "level" to level))
+
+    /**
+     * Makes a collection under a [rootKey] from [generateRootKey], which the node does not keep.
+     * Use a key and name only once. To get back into that collection, use [joinByRootKey].
+     */
+    public suspend fun create(name: String, rootKey: String): BayouCollection =
+        join(requestOf("create", "name" to name, "root_key" to rootKey))
+
+    /** A new root key, as a recovery phrase of 24 words. */
+    public suspend fun generateRootKey(): String = ask(requestOf("new_root_key")).only("phrase")
+
+    /** Joins the collection that was made with exactly this [name] and [rootKey], with nobody in reach, and keeps the key. */
+    public suspend fun joinByRootKey(name: String, rootKey: String): BayouCollection =
+        join(requestOf("join_by_root_key", "name" to name, "root_key" to rootKey))
 
     /** Joins by a ticket from [BayouCollection.invite], and syncs once. The device that made it must be in reach. */
     public suspend fun joinByTicket(ticket: String): BayouCollection =
-        collections(requestOf("join", "ticket" to ticket)).single()
+        join(requestOf("join", "ticket" to ticket))
 
     /** Joins by a certificate from [BayouCollection.grant], with nobody in reach. */
     public suspend fun joinByCertificate(pem: String): BayouCollection =
-        collections(requestOf("join", "certificate" to pem)).single()
+        join(requestOf("join", "certificate" to pem))
 
     /** The collections that this node belongs to. */
     public suspend fun collections(): List<BayouCollection> = collections(requestOf("collections"))
@@ -91,7 +109,7 @@ public class Node private constructor(internal val handle: Long) : AutoCloseable
 
     /**
      * Syncs over any reliable byte stream until it ends, the node is suspended, or this is cancelled; then closes both
-     * streams. Exactly one end is the [dialer]. Unless it is [fast], frames and time-outs suit Bluetooth.
+     * streams. Exactly one end is the [dialer]. Unless it is [fast], time-outs suit Bluetooth.
      */
     public suspend fun link(input: InputStream, output: OutputStream, dialer: Boolean, fast: Boolean = false): Unit =
         pump(ByteStream(input, output), present("dialer" to dialer, "fast" to fast))
@@ -110,6 +128,12 @@ public class Node private constructor(internal val handle: Long) : AutoCloseable
 
     /** Closes the files, and ends every flow and link. It waits for a write under way. Closing again is harmless. */
     override fun close(): Unit = life.close()
+
+    private suspend fun join(request: Fields): BayouCollection = try {
+        collections(request).single()
+    } finally {
+        joinings.incrementAndGet()
+    }
 
     private suspend fun collections(request: Fields): List<BayouCollection> =
         ask(request).all<Fields>().map { BayouCollection(this, it["collection"] as String, it["name"] as String) }

@@ -4,8 +4,12 @@ import java.io.DataInputStream
 import java.nio.ByteBuffer
 import java.security.SecureRandom
 import java.util.UUID
+import java.util.concurrent.ConcurrentHashMap
 import kotlin.time.Duration
+import kotlin.time.Duration.Companion.minutes
 import kotlin.time.Duration.Companion.seconds
+import kotlin.time.TimeMark
+import kotlin.time.TimeSource
 import kotlinx.coroutines.Job
 import kotlinx.coroutines.delay
 import kotlinx.coroutines.flow.MutableStateFlow
@@ -13,6 +17,8 @@ import kotlinx.coroutines.flow.first
 import kotlinx.coroutines.flow.getAndUpdate
 import kotlinx.coroutines.flow.update
 import kotlinx.coroutines.withTimeoutOrNull
+
+internal val STRANGER_PAUSE: Duration = 10.minutes
 
 /** What a device publishes over GATT. Read big-endian, nonces compare as their bytes do. */
 internal data class Beacon(val psm: Int, val nonce: ULong) {
@@ -46,9 +52,18 @@ internal class Rendezvous(
     private val channels = MutableStateFlow(emptyMap<ULong, Channel>())
     private val dialing = MutableStateFlow(emptySet<ULong>())
 
+    /** Devices that share no collection with this one, or refuse it: until when, and as of which joining. */
+    private val strangers = ConcurrentHashMap<ULong, Pair<TimeMark, Int>>()
+
+    /** Whether a device is not worth dialling. It is still answered. */
+    fun isStranger(peer: ULong): Boolean {
+        strangers.values.removeIf { (until, joinings) -> until.hasPassedNow() || joinings != node.joinings.get() }
+        return strangers.containsKey(peer)
+    }
+
     /** Opens a channel to a device that was found, unless that device does. Returns once there is none of ours. */
     suspend fun found(peer: ULong, isAdvertising: Boolean, open: suspend () -> ByteStream) {
-        if (peer == nonce) return
+        if (peer == nonce || isStranger(peer)) return
         if (isAdvertising && nonce > peer) firstOf({ delay(patience) }, { channels.first { peer in it } })
         if (peer in channels.value || peer in dialing.getAndUpdate { it + peer }) return
         try {
@@ -79,9 +94,13 @@ internal class Rendezvous(
         val rival = channels.getAndUpdate { if (beats(it[peer])) it + (peer to channel) else it }[peer]
         if (!beats(rival)) return
         rival?.replaced?.cancel()
+        val joinings = node.joinings.get()
         try {
             val options = present("dialer" to (opener != peer), "bluetooth" to true, "address" to stream.address)
             firstOf({ node.pump(stream, options) }, { channel.replaced.join() })
+        } catch (error: BayouException.Unauthorized) {
+            strangers[peer] = TimeSource.Monotonic.markNow() + STRANGER_PAUSE to joinings
+            throw error
         } finally {
             channels.update { if (it[peer] === channel) it - peer else it }
         }

@@ -15,6 +15,10 @@ public class Session(token: String = "", public val guarantees: Set<Guarantee> =
 
     /** Two requests at once would give two tokens, and each would lack what the other saw. */
     internal val turn: Mutex = Mutex()
+
+    internal fun advance(to: String?) {
+        if (to != null) token = to
+    }
 }
 
 /** What a session can ask for. */

@@ -51,7 +51,7 @@ private class Inbox(capacity: Int) {
                 session = textField(json, "session")
                 results.close()
             }
-            else -> results.close(BayouException.of(status, textField(json, "message").orEmpty()))
+            else -> results.close(BayouException.of(status, textField(json, "message").orEmpty(), textField(json, "session")))
         }
     }
 }

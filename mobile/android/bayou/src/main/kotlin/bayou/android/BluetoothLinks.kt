@@ -16,6 +16,7 @@ import bayou.Beacon
 import bayou.ByteStream
 import bayou.Node
 import bayou.Rendezvous
+import bayou.STRANGER_PAUSE
 import bayou.firstOf
 import bayou.onOwnThread
 import java.io.IOException
@@ -97,8 +98,15 @@ internal class BluetoothLinks(private val context: Context, node: Node) {
             for (device in sightings) {
                 if (!known.add(device.address)) continue
                 launch {
-                    logFailure("a Bluetooth link") { visit(device) }
-                    delay(REVISIT_PAUSE)
+                    var read: Beacon? = null
+                    var pause = REVISIT_PAUSE
+                    logFailure("a Bluetooth link") {
+                        visit(device) { beacon ->
+                            read = beacon
+                            if (beacon == null) pause = STRANGER_PAUSE
+                        }
+                    }
+                    do delay(pause) while (read?.let { rendezvous.isStranger(it.nonce) } == true)
                     known.remove(device.address)
                 }
             }
@@ -109,10 +117,12 @@ internal class BluetoothLinks(private val context: Context, node: Node) {
     }
 
     /** Returns once no channel leads to the device, whichever side opened one. */
-    private suspend fun visit(device: BluetoothDevice) {
+    private suspend fun visit(device: BluetoothDevice, onRead: (Beacon?) -> Unit) {
         if (!visits.tryAcquire()) return
         val peer = try {
             withBeacon(context, device) { beacon ->
+                onRead(beacon)
+                if (beacon == null) throw IOException("the device speaks another version of the protocol")
                 rendezvous.found(beacon.nonce, isAdvertising) { open(device, beacon.psm) }
                 beacon.nonce
             }

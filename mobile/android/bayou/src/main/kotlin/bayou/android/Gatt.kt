@@ -54,12 +54,12 @@ internal suspend fun advertise(context: Context, manager: BluetoothManager, beac
 }
 
 /** Reads a device's beacon, and stays connected during [use], so that opening a channel needs no new connection. */
-internal suspend fun <T> withBeacon(context: Context, device: BluetoothDevice, use: suspend (Beacon) -> T): T {
+internal suspend fun <T> withBeacon(context: Context, device: BluetoothDevice, use: suspend (Beacon?) -> T): T {
     val reader = BeaconReader()
     val gatt = device.connectGatt(context, false, reader, BluetoothDevice.TRANSPORT_LE)
     try {
         val bytes = withTimeoutOrNull(READ_WAIT) { reader.bytes.await() } ?: throw IOException("no answer")
-        return use(Beacon.decode(bytes) ?: throw IOException("the device speaks another version of the protocol"))
+        return use(Beacon.decode(bytes))
     } finally {
         gatt?.close()
     }

@@ -1,0 +1,1 @@
+../../../../../mobile/ios/Sample/Room.swift
