@@ -63,7 +63,8 @@ functions() { grep -o '\bbayou_[a-z_]*(' ffi/include/bayou.h | tr -d '(' | sort 
 link_for_ios() {
   local library exports
   library=$(build_for ios aarch64-apple-ios)
-  sed 's/arm64e\?-macos/arm64-ios/g; s/x86_64-macos/x86_64-ios-simulator/g' "$cache/zig/ziglang/lib/libc/darwin/libSystem.tbd" >"$cache/libSystem.tbd"
+  sed -zE 's/\[[^]]*arm64[^]]*-macos[^]]*\]/[ arm64-ios ]/g; s/\[[^]]*-maccatalyst[^]]*\]/[ x86_64-macos ]/g' \
+    "$cache/zig/ziglang/lib/libc/darwin/libSystem.tbd" >"$cache/libSystem.tbd"
   mapfile -t exports < <(functions | sed 's/^/-u\n_/; h; s/-u/-exported_symbol/; G')
   lld darwin -arch arm64 -platform_version ios 15.0 17.0 -dylib -dead_strip "${exports[@]}" "$library" "$cache/libSystem.tbd" \
     -o "$cache/CBayou"

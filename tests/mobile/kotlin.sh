@@ -57,9 +57,10 @@ RULES
     jar cf "$work/program.jar" -C "$work/library" bayou
     jar uf "$work/program.jar" -C "$work/tests" bayou
     mapfile -t jars < <(tr : '\n' <<<"$classpath" | sed 's/^/--classpath\n/')
-    java -cp "$BAYOU_R8" shadow.bundletool.com.android.tools.r8.R8 --release --classfile --output "$work/shrunk.jar" \
+    java -cp "$BAYOU_R8" com.android.tools.r8.R8 --release --classfile --output "$work/shrunk.jar" \
         --pg-conf "$root/mobile/android/bayou/consumer-rules.pro" --pg-conf "$work/app.pro" \
-        --lib "$(dirname "$(dirname "$(realpath "$(command -v java)")")")" "${jars[@]}" "$work/program.jar"
+        --lib "$(dirname "$(dirname "$(realpath "$(command -v java)")")")" "${jars[@]}" "$work/program.jar" \
+        >"$work/r8.log" 2>&1 || { cat "$work/r8.log"; exit 1; }
     program=$work/shrunk.jar
 fi
 

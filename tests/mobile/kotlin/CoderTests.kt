@@ -89,6 +89,8 @@ internal val coderTests: List<Test> = listOf(
             office.put("patients", "a", mapOf("full_name" to "A", "age" to 3, *fields))
             return office.get<Patient>("patients", "a")
         }
+        // The R8 that android.sh has is too old to keep this Kotlin's metadata.
+        if (!Patient::class.java.isAnnotationPresent(Metadata::class.java)) return@Test assertRefused<BayouException.Invalid>("R8") { read() }
         assertEquals(Patient("A", 3, "none", null), read())
         assertEquals(listOf(read()), office.query<Patient>("SELECT full_name, age, ward FROM patients"))
         assertEquals(Box(listOf(Note("x"))), read("box" to Box(listOf(Note("x"))))?.box)

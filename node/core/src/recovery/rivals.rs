@@ -19,6 +19,7 @@ const SPLIT_ALARM: &str = "one primary handed over to two different devices, so 
 /// A peer that held out is named for this long after it last said so, since it may never be met again.
 const HOLDOUT_NAMED_SECS: u64 = 7 * 24 * 3600;
 const MOST_HOLDOUTS: usize = 16;
+const MOST_RIVALS: usize = 16;
 /// A peer's word on an epoch is not signed. It counts only this far, so that it cannot use epochs up.
 const MOST_EPOCHS_ON_HEARSAY: u32 = 1024;
 
@@ -34,15 +35,25 @@ pub(crate) struct Rivals {
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 struct Standoff {
     own: Option<Hold>,
+    /// Every rival that this replica has held out against since the hold began. With several about, a
+    /// person who gave way only to the latest would be asked for ever.
+    resisted: Vec<Appointment>,
     /// The peers that hold out against this replica's chain, each with when it last said so.
     holdouts: BTreeMap<DeviceId, (Stakes, u64)>,
+}
+
+/// Names a chain, whatever is committed on it.
+type Appointment = (u32, [u8; 8]);
+
+fn appointment(commit: &Commit) -> Appointment {
+    (commit.term.epoch, commit.term.appointment)
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 struct Hold {
     rival: Commit,
     stakes: Stakes,
-    /// A person has chosen the rival.
+    /// A person has chosen the rivals.
     gives_way: bool,
 }
 
@@ -111,10 +122,13 @@ impl Rivals {
 
     /// Whether a replica at `own` holds out, rather than move to `rival` at these stakes.
     pub(crate) fn resists(&self, own: &Commit, rival: &Commit, stakes: Stakes) -> bool {
-        let appointment = |commit: &Commit| (commit.term.epoch, commit.term.appointment);
         match self.hold(own) {
             None => stakes.lost > stakes.shared,
-            Some(hold) if hold.gives_way && appointment(&hold.rival) == appointment(rival) => false,
+            Some(hold)
+                if hold.gives_way && self.standoff.resisted.contains(&appointment(rival)) =>
+            {
+                false
+            }
             // While a person is choosing, a take-over on the wrong one of several holders must cost nothing.
             Some(_) => stakes.lost > 0,
         }
@@ -123,9 +137,14 @@ impl Rivals {
     pub(crate) fn hold_out(
         &mut self,
         records: &mut Table<Writable>,
-        rival: Commit,
+        (own, rival): (&Commit, Commit),
         stakes: Stakes,
     ) -> Result<()> {
+        let is_holding = self.hold(own).is_some();
+        let resisted = &mut self.standoff.resisted;
+        resisted.retain(|other| is_holding && *other != appointment(&rival));
+        resisted.insert(0, appointment(&rival));
+        resisted.truncate(MOST_RIVALS);
         self.standoff.own = Some(Hold { rival, stakes, gives_way: false });
         self.save(records)
     }

@@ -148,6 +148,16 @@ fn consent_to_one_rival_is_not_consent_to_another() {
 }
 
 #[test]
+fn giving_way_counts_for_every_rival_that_was_held_out_against() {
+    let mut world = stale_take_over();
+    (0..2).for_each(|_| world.take_over(2));
+    assert!(world.sync(0, 2).is_err() && world.sync(0, 1).is_err());
+    world.give_way(0);
+    world.sync(0, 2).unwrap();
+    world.assert_agree(&[0, 2]);
+}
+
+#[test]
 fn a_standoff_ends_by_itself_once_another_replica_has_brought_the_commits() {
     let mut world = synced(3);
     world.write_all(0, &vec![increment(); 50]).unwrap();

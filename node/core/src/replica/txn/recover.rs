@@ -204,7 +204,7 @@ impl Txn<'_, '_> {
         if rivals.open_hold(&own).is_none() {
             self.runs.news.alarm(standoff_error(me, stakes).to_string());
         }
-        rivals.hold_out(&mut self.data.local, rival, stakes).map(|()| Some(stakes))
+        rivals.hold_out(&mut self.data.local, (&own, rival), stakes).map(|()| Some(stakes))
     }
 
     fn switch(&mut self, Checked { head, lineage }: Checked, offer: &Offer) -> Result<()> {

@@ -458,7 +458,10 @@ impl Simulation {
         self.check_room()?;
         (self.promises.is_disturbed, self.promises.has_twins) = (true, true);
         self.promises.may_fork |= with_markers;
-        self.world.copy_node(node, with_markers);
+        let copy = self.world.copy_node(node, with_markers);
+        if self.promises.giving_way.contains(&node) {
+            self.promises.giving_way.insert(copy);
+        }
         Ok(())
     }
 

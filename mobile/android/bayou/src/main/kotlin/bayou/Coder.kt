@@ -26,7 +26,7 @@ public interface Coder {
          * As [STANDARD], but it builds a Kotlin class by its constructor. A missing field takes its default, and a row with
          * a null where the class allows none is refused. The app must depend on `kotlin-reflect`.
          */
-        public val STRICT: Coder by lazy { gson { registerTypeAdapterFactory(Constructing) } }
+        public val STRICT: Coder by lazy { gson { registerTypeAdapterFactory(Constructing).addReflectionAccessFilter(Constructing) } }
 
         /** Gson with the standard settings, and whatever [adjust] changes. */
         public fun gson(adjust: GsonBuilder.() -> Unit): Coder = standardGson().apply(adjust).create().let { GsonCoder(it, it) }

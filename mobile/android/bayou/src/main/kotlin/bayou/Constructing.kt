@@ -3,6 +3,7 @@ package bayou
 import com.google.gson.Gson
 import com.google.gson.JsonParser
 import com.google.gson.JsonSyntaxException
+import com.google.gson.ReflectionAccessFilter
 import com.google.gson.TypeAdapter
 import com.google.gson.TypeAdapterFactory
 import com.google.gson.annotations.SerializedName
@@ -24,7 +25,15 @@ import kotlin.reflect.jvm.isAccessible
 import kotlin.reflect.jvm.javaType
 
 /** Has Gson call a Kotlin class's constructor. Left alone it sets the fields, past all defaults and checks. */
-internal object Constructing : TypeAdapterFactory {
+internal object Constructing : TypeAdapterFactory, ReflectionAccessFilter {
+    /** A class whose metadata R8 has removed must not pass unchecked. */
+    override fun check(raw: Class<*>): ReflectionAccessFilter.FilterResult {
+        require(raw.isAnnotationPresent(Metadata::class.java) || raw.name.startsWith("java.")) {
+            "${raw.name} is no Kotlin class, or R8 has removed its metadata"
+        }
+        return ReflectionAccessFilter.FilterResult.INDECISIVE
+    }
+
     override fun <T> create(gson: Gson, type: TypeToken<T>): TypeAdapter<T>? {
         val raw: Class<*> = type.rawType
         val isPlainKotlin = raw.isAnnotationPresent(Metadata::class.java) && !Enum::class.java.isAssignableFrom(raw)
