@@ -3,6 +3,7 @@
 use bip39::{Language, Mnemonic};
 
 use crate::error::malformed;
+use crate::text::decode_text;
 use crate::{CertError, DeviceKey};
 
 const WORDS: usize = 24;
@@ -16,8 +17,7 @@ impl DeviceKey {
 
     /// Reads a key in PEM form, or a recovery phrase. Case, numbering and punctuation in a phrase do not matter.
     pub fn from_text(bytes: &[u8]) -> Result<Self, CertError> {
-        let Some(text) = std::str::from_utf8(bytes).ok().filter(|text| !text.contains("-----"))
-        else {
+        let Some(text) = decode_text(bytes).ok().filter(|text| !text.contains("-----")) else {
             return Self::from_pem(bytes);
         };
         let text = text.to_lowercase();
@@ -66,6 +66,8 @@ mod tests {
             phrase.split(' ').enumerate().map(|(at, word)| format!("{}. {word},\r\n", at + 1));
         assert_eq!(read(&format!("\u{feff}{}", String::from_iter(lines))), Ok(key.seed()));
         assert_eq!(read(&key.to_pem()), Ok(key.seed()));
+        let wide = Vec::from_iter(phrase.encode_utf16().flat_map(u16::to_le_bytes));
+        assert_eq!(DeviceKey::from_text(&wide).unwrap().seed(), key.seed());
     }
 
     #[test]

@@ -55,7 +55,7 @@ build_for() {
   echo "$cache/build/$2/phone/libbayou_ffi.a"
 }
 
-lld() { "$(rustc --print sysroot)"/lib/rustlib/*/bin/rust-lld -flavor "$@"; }
+lld() { "$(rustc --print target-libdir)/../bin/rust-lld" -flavor "$@"; }
 
 functions() { grep -o '\bbayou_[a-z_]*(' ffi/include/bayou.h | tr -d '(' | sort -u; }
 

@@ -8,7 +8,15 @@ import subprocess
 from itertools import count
 from pathlib import Path
 
-from harness import BINARY, PATIENCE_SECS, Node, SystemTest, random_rows, wait_until, writes_of
+from harness import (
+    BINARY,
+    PATIENCE_SECS,
+    Node,
+    SystemTest,
+    random_rows,
+    wait_until,
+    writes_of,
+)
 
 SECRET = "a-private-matter"
 WRITES = ("-y", "-s", "5000000", "-e", "trace=write,pwrite64,writev,pwritev")
