@@ -68,7 +68,7 @@ pub fn run(context: &Context, command: MemberCommand) -> Result<()> {
             take_over(context, root_key.read(context)?)
         }
         MemberCommand::RootKey(RootKeyCommand::Export) => {
-            context.tell(op::ExportRootKey {}, |key| text_of(&key["phrase"]).into())
+            context.tell(op::ExportRootKey {}, |key| text_of(&key["phrase"]))
         }
         MemberCommand::RootKey(RootKeyCommand::Import { file }) => {
             let root_key = context.access.read_key(&file)?.into();

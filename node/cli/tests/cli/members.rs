@@ -289,12 +289,12 @@ fn a_recovery_phrase_serves_as_the_root_key() {
     let laptop = office.admit("laptop", &[]);
     laptop.meet(&office);
     let phrase = office.one(&["root-key", "export"])["phrase"].as_str().unwrap().to_owned();
-    let file = office.file("phrase");
+    let file = office.file("bayou").with_extension("phrase");
     let path = file.to_str().unwrap();
-    assert_eq!(laptop.run(&["root-key", "export"]).code, 3);
+    assert_eq!(laptop.run(&["root-key", "export"]).code, Some(3));
     for (wrong, code) in [(phrase.replacen(' ', "x ", 1), 2), ("abandon ".repeat(23) + "art", 5)] {
         std::fs::write(&file, wrong).unwrap();
-        assert_eq!(laptop.run(&["root-key", "import", path]).code, code);
+        assert_eq!(laptop.run(&["root-key", "import", path]).code, Some(code));
     }
     std::fs::write(&file, &phrase).unwrap();
     laptop.ok(&["primary", "take-over", "--root-key", path]);

@@ -93,8 +93,9 @@ fn a_wrongly_signed_digest_is_noticed_and_a_take_over_mends_it() {
 fn compacting_leaves_no_trace_of_a_deleted_row() {
     let (mut world, mut random) = (synced(2), fastrand::Rng::with_seed(1));
     world.save(0, vec![Draft::add_index("t", &["name"]).unwrap()]).unwrap();
-    let name =
-        |number: usize| format!("{number:03}{}", if number % 3 == 0 { "kept" } else { "gone" });
+    let name = |number: usize| {
+        format!("{number:03}{}", if number.is_multiple_of(3) { "kept" } else { "gone" })
+    };
     for number in 0..120 {
         let pad = "x".repeat([10, 700, 5_000, 40_000][random.usize(..4)]);
         let row = json!({"name": name(number), "pad": pad, "tail": name(number)});

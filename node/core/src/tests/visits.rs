@@ -1,6 +1,10 @@
 //! Every contact makes progress, however short or slow it is.
 
+use serde_bytes::Bytes;
+
 use super::{letters, put, synced};
+use crate::ranges::{Holding, Patch, Question, Range, Search, Verdict};
+use crate::replica::Staged;
 use crate::testing::visits::Visits;
 use crate::testing::{Line, World};
 use crate::{Event, Level};
@@ -122,4 +126,55 @@ fn part_of_a_large_write_is_on_disk_once_its_link_falls_silent() {
     assert_eq!(world.status(1).peers.len(), 1);
     let kept = crate::transfer::resuming_pull(world.replica(1)).unwrap().partials;
     assert!(matches!(kept[..], [(_, 30_000..)]), "{kept:?}");
+}
+
+#[test]
+fn a_comparison_that_makes_no_sense_is_refused() {
+    let mut world = synced(1);
+    fill(&mut world, 0, 100);
+    let now = world.replica(0).moment().unwrap();
+    let cells = now.state.committed();
+    let range = |shared, rest: &[u8]| Range {
+        shared,
+        rest: rest.to_vec().into(),
+        holding: Holding::Many([0; 4]),
+    };
+    let too_many = Vec::from_iter((0..5000).map(|n: u16| range(0, &n.to_be_bytes())));
+    for ranges in [
+        vec![range(1, b"a")],
+        vec![range(0, b"b"), range(0, b"a")],
+        vec![range(0, &[1; 5000])],
+        too_many,
+    ] {
+        assert!(Verdict::on(&Question { salt: [0; 8], ranges }, cells).is_err());
+    }
+    for to_cut in [&[99][..], &[1, 0], &[1, 1]] {
+        let mut search = Search::new([0; 8], cells).unwrap();
+        assert!(search.next_question(cells).unwrap().is_some_and(|it| it.ranges.len() == 8));
+        assert!(search.cut(to_cut).is_err(), "{to_cut:?}");
+    }
+}
+
+#[test]
+fn a_row_that_a_server_made_up_is_mended_by_the_next() {
+    let mut world = synced(2);
+    fill(&mut world, 0, 100);
+    world.sync(1, 0).unwrap();
+    (0..20).for_each(|n| {
+        _ = world.write(0, put(&n.to_string(), letters(&mut fastrand::Rng::with_seed(n), 1000)))
+    });
+    world.compact(0, 0).unwrap();
+    assert!(!visit(&mut world, 0, 6_000));
+    let (commit, cell) =
+        (world.replica(0).last_commit().hash, crate::state::cell::row("t", "made up"));
+    let mut mend = |from: &[u8], to: &[u8]| {
+        let patch = Patch { from, to, cells: vec![(Bytes::new(&cell), Bytes::new(b"{}"))] };
+        world.with_replica(1, |replica| {
+            replica.mend(&commit, &[patch]).map(|it| matches!(it, Staged::Taken))
+        })
+    };
+    assert!(mend(b"a", b"b").is_err());
+    assert_eq!(mend(&cell, b"u"), Ok(true));
+    assert!(visit(&mut world, 0, 60_000));
+    world.assert_agree(&[0, 1]);
 }

@@ -18,7 +18,7 @@ impl Collection {
         if !path.exists() {
             return Err(Error::not_found("the collection's root key is not on this device"));
         }
-        Ok(directory.load_key(&path)?)
+        directory.load_key(&path)
     }
 
     /// Keeps the collection's root key on this node, so that it can admit, revoke and take over.

@@ -1,2 +1,3 @@
 mod mesh;
+mod metered;
 mod tcp;
