@@ -118,6 +118,9 @@ class OpenApi(Case):
             do(office, name)
         do(office, "remove_procedure", name="rebook")
         do(office, "create", {"name": "second", "level": 1})
+        do(laptop, "forget", {"force": True})
+        do(laptop, "create", {"name": "own"})
+        self.assertEqual([it["name"] for it in do(laptop, "collections")], ["own"])
         for name in ["health", "openapi", "metrics"]:
             do(office, name)
         self.assertEqual(self.untried, set())
