@@ -17,7 +17,7 @@ use crate::log::run::Run;
 use crate::revoked::Revoked;
 use crate::state::cell::{self, Failure};
 use crate::state::failures::IN_DOUBT;
-use crate::{Cause, Draft, Error, Event, Outcome, Receipt, Replica, View, WriteId, codec};
+use crate::{Draft, Error, Event, Outcome, Receipt, Replica, View, WriteId, codec};
 
 /// What a node was last seen to have.
 #[derive(Clone, Default)]
@@ -184,7 +184,8 @@ impl Promises {
 
     /// Whether the simulator itself has made the damage that this error reports.
     pub(super) fn has_planted(&self, error: &Error) -> bool {
-        self.has_wrong_digest && error.known_cause() == Some(Cause::WrongDigest)
+        // A client is sent an error's text, and not its cause.
+        self.has_wrong_digest && error.to_string().contains(crate::state::digest::MISMATCH)
     }
 
     pub(super) fn has_seen_fork(&self) -> bool {
