@@ -1,15 +1,10 @@
+import CBayou
 import Foundation
 import XCTest
 
 @testable import Bayou
 
 private let notes = "SELECT text FROM notes"
-
-private func taskThreads() -> Int {
-    let threads = (try? FileManager.default.contentsOfDirectory(atPath: "/proc/self/task")) ?? []
-    let names = threads.compactMap { FileHandle(forReadingAtPath: "/proc/self/task/\($0)/comm").flatMap { try? $0.read(upToCount: 16) } }
-    return names.filter { $0 == Data("bayou-task\n".utf8) }.count
-}
 
 @MainActor
 private final class FakeAllowance: Allowance {
@@ -75,16 +70,28 @@ final class LifeTests: XCTestCase {
         }
     }
 
+    /// Threads cannot be counted here, since Dispatch's take the name of whichever thread made them.
     func testCancellingATaskEndsItsRequest() async throws {
         try await Fixture.run { t in
-            let phone = try await t.pair().phone
+            let (_, node, _, phone) = try await t.pair()
             let receipt = try await phone.put("notes", key: "a", row: Note(text: "never committed"))
-            try await until { taskThreads() == 0 }
             let (waiting, rows) = (Task { try await phone.awaitCommit(receipt.id) }, Recorder(phone.watch(Note.self, notes)))
-            try await until { taskThreads() == 2 }
+            try await rows.sees { $0.count == 1 }
             waiting.cancel()
             rows.task.cancel()
-            try await until { taskThreads() == 0 }
+            await refused(.failed, "Cancellation") { try await waiting.value }
+            try await rows.task.value
+
+            // The context is released only once `bayou_cancel` has returned.
+            weak var context: AnyObject?
+            let outputs = startTask(.unbounded) {
+                context = Unmanaged<AnyObject>.fromOpaque($1).takeUnretainedValue()
+                return bayou_start(node.handle, #"{"op": "events"}"#, $0, $1, $2)
+            }
+            let reading = Task { for try await _ in outputs {} }
+            XCTAssertNotNil(context)
+            reading.cancel()
+            try await until { context == nil }
         }
     }
 

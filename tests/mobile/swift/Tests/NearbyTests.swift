@@ -76,6 +76,24 @@ final class NearbyTests: XCTestCase {
         }
     }
 
+    func testADnsSdRecordBecomesAddressesThatTheNodeDials() async throws {
+        try await Fixture.run { t in
+            let (first, second, _, phone) = try await t.pair()
+            let port = Int(DnsSd.port(among: try await first.serve(listen: loopback))!)
+            func record(_ id: String) -> Data { Data([3] + "a=b".utf8 + [UInt8(3 + id.count)] + "id=\(id)".utf8) }
+            func six(_ start: [UInt8]) -> Data { Data([28, 30] + [UInt8](repeating: 0, count: 6) + start + Data(count: 13) + [1]) }
+            let sockets = [Data([16, 2, 0, 0, 127, 0, 0, 1]), six([0xfe, 0x80]), six([0, 0]), Data([16, 2])]
+            let addresses = DnsSd.addresses(sockets: sockets, port: port, record: record(first.device))
+            same(addresses, ["/ip4/127.0.0.1", "/ip6/0:0:0:0:0:0:0:1"].map { "\($0)/tcp/\(port)/p2p/\(first.device)" })
+            for wrong in [nil, Data([200, 1]), record(""), record("\(first.device)/p2p-circuit")] {
+                same(DnsSd.addresses(sockets: sockets, port: port, record: wrong), [])
+            }
+            try await second.serve(listen: loopback)
+            for address in addresses { try await second.addAddress(address) }
+            try await phone.awaitCommit(phone.put("notes", key: "a", row: Note(text: "found")).id)
+        }
+    }
+
     func testAPeerWhoseAddressRotatesTakesOneSlot() async throws {
         try await Fixture.run { t in
             let (first, second, _, phone) = try await t.pair()

@@ -1,16 +1,6 @@
 import Foundation
 
-public struct IPv4Address {
-    public init?(_ rawValue: Data) { nil }
-}
-
-public struct IPv6Address {
-    public init?(_ rawValue: Data) { nil }
-
-    public var isLinkLocal: Bool { false }
-}
-
-// The rest is part of Foundation on Apple's systems.
+// These are part of Foundation on Apple's systems. Here they need a module that the package imports.
 
 public protocol NetServiceDelegate: AnyObject {
     func netServiceDidResolveAddress(_ sender: NetService)
