@@ -153,6 +153,7 @@ pub(crate) fn holds_private_key(bytes: &[u8]) -> bool {
     text.split("-----BEGIN ").skip(1).any(is_key)
         || bytes.starts_with(SEALED_KEY)
         || DeviceKey::from_pkcs8(bytes).is_some()
+        || DeviceKey::from_text(bytes).is_ok()
 }
 
 fn name_file(path: &Path, error: &io::Error) -> io::Error {

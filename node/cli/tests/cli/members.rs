@@ -297,6 +297,7 @@ fn a_recovery_phrase_serves_as_the_root_key() {
         assert_eq!(laptop.run(&["root-key", "import", path]).code, Some(code));
     }
     std::fs::write(&file, &phrase).unwrap();
+    assert_eq!(laptop.run(&["backup", path]).code, Some(2));
     laptop.ok(&["primary", "take-over", "--root-key", path]);
     for _ in 0..2 {
         laptop.ok(&["root-key", "import", path]);
