@@ -98,6 +98,11 @@ impl Progress {
         self.commit
     }
 
+    /// Whether no cell has arrived.
+    pub(crate) fn is_empty(&self) -> bool {
+        self.last_cell.is_empty()
+    }
+
     fn is_past_logs(&self) -> bool {
         self.last_cell.first() > Some(&cell::LOG)
     }
@@ -161,7 +166,7 @@ impl<'txn> Staging<Writable<'txn>> {
         let (commit, mixed) = (head.hash, self.mixed_bytes(records)?);
         match self.progress(records)? {
             Some(old) if old.commit == commit && (mends || mixed.is_none()) => Ok(()),
-            Some(old) if mends && !old.last_cell.is_empty() => {
+            Some(old) if mends && !old.is_empty() => {
                 let largest = mixed.unwrap_or(old.digest.bytes).max(head.header.state_bytes);
                 records.put_record(local::MIXED, &largest)?;
                 self.keep(records, &Progress { commit, offer, ..old })
@@ -174,16 +179,14 @@ impl<'txn> Staging<Writable<'txn>> {
         }
     }
 
-    /// If no cell has arrived, starts from a copy of `state`, so that only what differs has to.
+    /// Fills a snapshot that was only `begun` with a copy of `state`, so that only what differs has to come.
     pub(crate) fn fill_from(
         &mut self,
         records: &mut Table<Writable<'txn>>,
         state: &Committed<Writable<'txn>>,
-        parse: impl FnOnce(&[u8]) -> Result<SignedHeader>,
+        begun: Progress,
+        offered_bytes: u64,
     ) -> Result<()> {
-        let Some(begun) = self.progress(records)?.filter(|begun| begun.last_cell.is_empty()) else {
-            return Ok(());
-        };
         let (mut digest, mut all) = (Digest::default(), state.all()?.peekable());
         while all.peek().is_some() {
             let batch = all.by_ref().take(COPIED_AT_ONCE).collect::<Result<Vec<_>>>()?;
@@ -191,10 +194,7 @@ impl<'txn> Staging<Writable<'txn>> {
             digest.insert_all(&Vec::from_iter(cells));
             self.cells.append(batch.iter().map(|cell| (cell.key(), &*cell.value)))?;
         }
-        records.put_record(
-            local::MIXED,
-            &digest.bytes.max(parse(&begun.offer.head)?.header.state_bytes),
-        )?;
+        records.put_record(local::MIXED, &digest.bytes.max(offered_bytes))?;
         self.keep(records, &Progress { last_cell: END.to_vec().into(), digest, ..begun })
     }
 

@@ -60,27 +60,28 @@ impl Txn<'_, '_> {
     }
 
     pub(in crate::replica) fn stage(&mut self, commit: &Hash, part: &Cells) -> Result<Step> {
-        let is_from_state = part.after == END && self.is_state_a_head_start()?;
-        let data = &mut self.data;
-        if is_from_state {
-            let parse = |head: &[u8]| data.chain.parse(head);
-            data.staging.fill_from(&mut data.local, data.state.committed(), parse)?;
+        if part.after == END {
+            self.start_from_state()?;
         }
+        let data = &mut self.data;
         let arrival =
             data.staging.add(&data.local, (commit, part), |head| data.chain.parse(head))?;
         self.weigh(arrival)
     }
 
-    /// If not, the sender's cells leave a gap, and the next pull asks for them from the start.
-    fn is_state_a_head_start(&self) -> Result<bool> {
-        let chain = &self.data.chain;
-        let (Some(own), Some(begun)) = (chain.last_header()?, self.data.arriving_snapshot()?)
-        else {
-            return Ok(false);
-        };
+    /// Copies the state into a snapshot of which no cell has arrived, if that is a head start. If not, the
+    /// sender's cells leave a gap, and the next pull asks for them from the start.
+    fn start_from_state(&mut self) -> Result<()> {
+        let data = &mut self.data;
+        let begun = data.arriving_snapshot()?.filter(Progress::is_empty);
+        let (Some(own), Some(begun)) = (data.chain.last_header()?, begun) else { return Ok(()) };
+        let offered_bytes = data.chain.parse(&begun.offer().head)?.header.state_bytes;
         // A replica that holds out weighs each snapshot by its first cells, which a copy would hide.
-        Ok(self.memory.rivals.open_hold(&chain.last()).is_none()
-            && own.header.state_bytes >= chain.parse(&begun.offer().head)?.header.state_bytes / 8)
+        let holds_out = self.memory.rivals.open_hold(&data.chain.last()).is_some();
+        if holds_out || own.header.state_bytes < offered_bytes / 8 {
+            return Ok(());
+        }
+        data.staging.fill_from(&mut data.local, data.state.committed(), begun, offered_bytes)
     }
 
     pub(in crate::replica) fn mend(&mut self, commit: &Hash, patches: &[Patch]) -> Result<Step> {
